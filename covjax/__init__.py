@@ -1,0 +1,1 @@
+"""Covariance predictors as pure JAX functions."""

@@ -1,0 +1,1 @@
+"""The verbs: check input, pick device and precision, call the core, put labels back."""

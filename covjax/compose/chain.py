@@ -1,0 +1,85 @@
+"""Predictors in series: each forecasts what the ones before it left unexplained."""
+
+from functools import reduce
+from typing import Any, Self
+
+import equinox as eqx
+
+from covjax.core import linalg
+from covjax.core.blocks import scan_blocks
+from covjax.core.forecast import Forecast
+from covjax.core.predictor import BlockPredictor, FeatureRow, FeatureRows, Predictor, Rows, require_predictor
+from covjax.core.scales import Diagonal, Root, Scale
+from covjax.core.trees import cast
+
+
+class Chain(BlockPredictor):
+    """See `chain`."""
+
+    stages: tuple[Predictor, ...]
+
+    def __repr__(self) -> str:
+        return f"chain({', '.join(map(repr, self.stages))})"
+
+    @property
+    def has_coefficients(self) -> bool:
+        return any(stage.has_coefficients for stage in self.stages)
+
+    def fit(self, y: Rows, x: FeatureRows = None) -> Self:
+        fitted: list[Predictor] = []
+        for stage in self.stages:
+            if fitted:
+                y = _whiten_path(fitted[-1], y, x)
+            fitted.append(stage.fit(y, x))
+        return type(self)(tuple(fitted))
+
+    def init(self, n: int) -> tuple[Any, ...]:
+        return tuple(stage.init(n) for stage in self.stages)
+
+    @eqx.filter_jit
+    def predict(self, state: tuple[Any, ...], x: FeatureRow = None) -> Forecast:
+        return reduce(_compose, (stage.predict(own, x) for stage, own in zip(self.stages, state, strict=True)))
+
+    def sweep(self, state: tuple[Any, ...], y: Rows, x: FeatureRows = None) -> tuple[tuple[Any, ...], Forecast]:
+        states, forecasts = [], []
+        for stage, own in zip(self.stages, state, strict=True):
+            own, forecast = cast(stage.sweep(own, y, x), y.dtype)
+            y = forecast.whiten(y)
+            states.append(own)
+            forecasts.append(forecast)
+        return tuple(states), reduce(_compose, forecasts)
+
+
+def chain(*stages: Predictor) -> Chain:
+    """Whiten by the first stage, let the next forecast the whitened rows, and so on: L = L₁ L₂ ….
+
+    A stage sees NaN for an asset until the stages before it are ready for that asset. The tails are
+    the last stage's. From Barratt and Boyd, "Covariance Prediction via Convex Optimization".
+    """
+    if not stages:
+        raise ValueError("chain needs at least one stage, as in chain(ewma(250), sma(50)).")
+    return Chain(tuple(require_predictor(stage, "chain") for stage in stages))
+
+
+def _compose(first: Forecast, second: Forecast) -> Forecast:
+    scale: Scale
+    if isinstance(first.scale, Diagonal) and isinstance(second.scale, Diagonal):
+        scale = Diagonal(first.volatility * second.volatility)
+    else:
+        scale = Root(linalg.matmul(first.scale.root, second.scale.root))
+    return Forecast(
+        mean=first.mean + first.scale.colour(second.mean),
+        scale=scale,
+        ready=first.ready & second.ready,
+        converged=first.converged & second.converged,
+        dof=second.dof,
+        weights=first.weights if second.weights is None else second.weights,
+    )
+
+
+def _whiten_path(stage: Predictor, y: Rows, x: FeatureRows) -> Rows:
+    def kernel(state: Any, y: Rows, x: FeatureRows) -> tuple[Any, Rows]:
+        state, forecast = stage.sweep(state, y, x)
+        return state, forecast.whiten(y)
+
+    return scan_blocks(kernel, stage.init(y.shape[1]), y, x)

@@ -1,0 +1,140 @@
+"""A mixture of experts' whiteners, weighted by how well each did lately."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from covjax.compose.experts import join_groups, map_experts
+from covjax.compose.given import given
+from covjax.core import linalg
+from covjax.core.branching import shortcut
+from covjax.core.forecast import Forecast
+from covjax.core.parameters import row_count
+from covjax.core.predictor import BlockPredictor, FeatureRow, FeatureRows, Predictor, Rows, require_predictor
+from covjax.core.scales import Whitener, all_or_none
+from covjax.core.scores import Residuals, Scores
+from covjax.core.trees import cast, take
+from covjax.solvers.simplex import SimplexSolution, solve_simplex
+
+Groups = tuple[Forecast, ...]  # the experts' forecasts, as `map_experts` returns them
+
+
+class Record(NamedTuple):
+    """What the choice of weights needs to know about some past rows."""
+
+    diagonals: Float[Array, "rows K n"]  # of each expert's whitener; 1 for an asset not scored
+    products: Float[Array, "rows K K"]  # inner products of the experts' whitened outcomes
+
+
+class CombinationState(NamedTuple):
+    experts: tuple[Any, ...]
+    record: Record  # the last `window` rows
+
+
+class Combination(BlockPredictor):
+    """See `combine`."""
+
+    experts: tuple[Predictor, ...]
+    window: int = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"combine({', '.join(map(repr, self.experts))}, window={self.window})"
+
+    @property
+    def has_coefficients(self) -> bool:
+        return any(expert.has_coefficients for expert in self.experts)
+
+    def fit(self, y: Rows, x: FeatureRows = None) -> Self:
+        return type(self)(tuple(expert.fit(y, x) for expert in self.experts), self.window, self.max_steps)
+
+    def init(self, n: int) -> CombinationState:
+        size = len(self.experts)
+        blank = Record(jnp.ones((self.window, size, n)), jnp.zeros((self.window, size, size)))
+        return CombinationState(map_experts(lambda expert: expert.init(n), self.experts), blank)
+
+    @eqx.filter_jit
+    def predict(self, state: CombinationState, x: FeatureRow = None) -> Forecast:
+        experts = cast(self.experts, state.record.products.dtype)
+        groups = map_experts(lambda expert, own: expert.predict(own, x), experts, state.experts)
+        return _mix(groups, take(self._solve(state.record), 0))
+
+    def sweep(self, state: CombinationState, y: Rows, x: FeatureRows = None) -> tuple[CombinationState, Forecast]:
+        state, groups, _, solution = self._weigh(state, y, x)
+        return state, _mix(groups, solution)
+
+    def sweep_scores(self, state: CombinationState, y: Rows, x: FeatureRows = None) -> tuple[CombinationState, Scores]:
+        state, groups, residuals, solution = self._weigh(state, y, x)
+        used = residuals.used[0]
+
+        def mix_residuals() -> Residuals:
+            weights = solution.weights.T[..., None]
+            return Residuals((weights * residuals.white).sum(0), (weights * residuals.diagonal).sum(0), used)
+
+        # Whitening is linear in the weights, but taking a marginal is not.
+        mixed = shortcut(all_or_none(used), mix_residuals, lambda: _mix(groups, solution).residuals(y))
+        return state, Scores.of(mixed, None, _converged(groups, solution))
+
+    def advance(self, state: CombinationState, y: Rows, x: FeatureRows = None) -> CombinationState:
+        # Rows before the last window matter to the experts alone.
+        early, late = take((y, x), slice(None, -self.window)), take((y, x), slice(-self.window, None))
+        if len(y) > self.window:
+            experts = map_experts(lambda expert, own: expert.advance(own, *early), self.experts, state.experts)
+            state = state._replace(experts=experts)
+        return super().advance(state, *late)
+
+    def _weigh(
+        self, state: CombinationState, y: Rows, x: FeatureRows
+    ) -> tuple[CombinationState, Groups, Residuals, SimplexSolution]:
+        """Run the experts over a block and choose each row's weights from the rows before it."""
+        swept = map_experts(lambda expert, own: cast(expert.sweep(own, y, x), y.dtype), self.experts, state.experts)
+        experts, groups = zip(*swept, strict=True)
+        ready = _ready(groups)
+        residuals = join_groups([group.residuals(y, among=ready) for group in groups])
+        white = residuals.white.swapaxes(0, 1)
+        latest = Record(residuals.diagonal.swapaxes(0, 1), linalg.matmul(white, white.mT))
+        record = join_groups([state.record, latest])
+        solution = self._solve(take(record, slice(None, -1)))
+        return CombinationState(experts, take(record, slice(-self.window, None))), groups, residuals, solution
+
+    def _solve(self, record: Record) -> SimplexSolution:
+        """The best weights for each run of `window` rows in the record."""
+        runs = len(record.products) - self.window + 1
+        windows = take(record, jnp.arange(runs)[:, None] + jnp.arange(self.window))
+        linear = windows.diagonals.swapaxes(1, 2).reshape(runs, len(self.experts), -1)
+        return jax.vmap(partial(solve_simplex, max_steps=self.max_steps))(linear, windows.products.sum(1))
+
+
+def combine(*experts: Predictor | Float[ArrayLike, "T n n"], window: int = 10, max_steps: int = 100) -> Combination:
+    """Mix the experts' whiteners, L = Σₖ wₖ Lₖ, with w on the simplex and chosen anew for each row.
+
+    The weights maximise the Gaussian likelihood of the last `window` rows, in at most `max_steps`
+    Newton steps; a forecast holds them as `weights`. An asset is ready once every expert is ready
+    for it. An array of covariances is an expert too (see `given`).
+    From Johansson et al. (2023), "A Simple Method for Predicting Covariance Matrices of Financial Returns".
+    """
+    if not experts:
+        raise ValueError("combine needs at least one expert, as in combine(ewma(21), ewma(125)).")
+    predictors = tuple(given(e) if hasattr(e, "shape") else require_predictor(e, "combine") for e in experts)  # type: ignore[arg-type]
+    return Combination(predictors, row_count(window, "window"), row_count(max_steps, "max_steps"))
+
+
+def _ready(groups: Sequence[Forecast]) -> Bool[Array, "*batch n"]:
+    return join_groups([group.ready for group in groups]).all(0)
+
+
+def _converged(groups: Groups, solution: SimplexSolution) -> Bool[Array, " *batch"]:
+    return solution.converged & join_groups([group.converged for group in groups]).all(0)
+
+
+def _mix(groups: Groups, solution: SimplexSolution) -> Forecast:
+    weights = jnp.moveaxis(solution.weights, -1, 0)[..., None]
+    whiteners, means = join_groups([(group.whitener, group.mean) for group in groups])
+    scale = Whitener((weights[..., None] * whiteners).sum(0))
+    mean = scale.colour((weights * linalg.matvec(whiteners.mT, means)).sum(0))
+    return Forecast(mean, scale, _ready(groups), _converged(groups, solution), weights=solution.weights)

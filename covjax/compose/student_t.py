@@ -1,0 +1,29 @@
+"""Heavy tails on any predictor."""
+
+import jax.numpy as jnp
+
+from covjax.compose.wrapper import Wrapper
+from covjax.core.forecast import Forecast
+from covjax.core.parameters import Positive, Scalar
+from covjax.core.predictor import Predictor, require_predictor
+from covjax.core.scores import Scores
+
+
+class StudentT(Wrapper):
+    """See `student_t`."""
+
+    dof: Positive
+
+    def __repr__(self) -> str:
+        return f"student_t({self.inner!r}, dof={self.dof!r})"
+
+    def outward(self, forecast: Forecast) -> Forecast:
+        return forecast.replace(dof=jnp.full_like(forecast.mean[..., 0], self.dof.value))
+
+    def outward_scores(self, scores: Scores) -> Scores:
+        return scores._replace(dof=jnp.full_like(scores.distance, self.dof.value))
+
+
+def student_t(predictor: Predictor, dof: Scalar = 8.0) -> StudentT:
+    """The predictor's mean and covariance, with multivariate Student-t tails. `tune` sets `dof`, which exceeds 2."""
+    return StudentT(require_predictor(predictor, "student_t"), Positive(dof, "dof", above=2.0))

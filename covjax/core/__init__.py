@@ -1,0 +1,1 @@
+"""The contract: predictors, forecasts, parameters, decays and their linear algebra."""

@@ -1,0 +1,43 @@
+"""The loop over time: rows go through in blocks, so only one block's matrices exist at once."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from covjax.core.trees import cast, take
+
+Output = TypeVar("Output")
+
+# Name an intermediate with this, through `checkpoint_name`, if it is small and dear to recompute.
+KEEP_FOR_GRADIENT = "covjax_keep"
+
+
+def block_rows(n: int) -> int:
+    """Enough rows to spread the cost of a loop step, few enough that their matrices stay small."""
+    return 32 if n <= 128 else 16 if n <= 1024 else 1
+
+
+def scan_blocks(
+    kernel: Callable[..., tuple[Any, Output]], state: Any, y: Float[Array, "T n"], *alongside: Any
+) -> Output:
+    """Run `kernel(state, y_block, *other_blocks) -> (state, output)` down the rows and join its outputs.
+
+    A gradient keeps one state a block and recomputes the rest.
+    """
+    rows, n = y.shape
+    size = min(block_rows(n), rows)
+    count = -(-rows // size)
+    # The last block is filled with a mirror image of real rows, whose outputs are dropped.
+    # NaN would do too, but would keep that block off the fast kernels.
+    position = jnp.arange(count * size).reshape(count, size)
+    blocks = take((y, *alongside), jnp.minimum(position, 2 * rows - 1 - position))
+
+    def step(state: Any, block: tuple[Any, ...]) -> tuple[Any, Output]:
+        return cast(kernel(state, *block), y.dtype)
+
+    policy = jax.checkpoint_policies.save_only_these_names(KEEP_FOR_GRADIENT)
+    _, outputs = jax.lax.scan(jax.checkpoint(step, prevent_cse=False, policy=policy), cast(state, y.dtype), blocks)
+    return jax.tree.map(lambda leaf: leaf.reshape(count * size, *leaf.shape[2:])[:rows], outputs)

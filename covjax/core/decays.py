@@ -1,0 +1,186 @@
+"""How the weight of a row falls with its age. The latest row has age 1 and weight 1."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from covjax.core.linalg import matmul
+from covjax.core.parameters import Positive, Real, Scalar, row_count
+from covjax.core.trees import is_traced
+
+Terms = Float[Array, "B k n"]
+# Sums B rows under B weights, and is linear in the weights. A row of zeros adds nothing.
+Statistic = Callable[[Terms, Float[Array, " B"]], Float[Array, "..."]]
+
+_SPAN_HALVINGS = 10  # a row counts towards the span until its weight has halved this often
+
+
+def weighted_sum(terms: Terms, weights: Float[Array, " B"]) -> Float[Array, "k n"]:
+    """The plainest statistic."""
+    return matmul(weights, terms.reshape(len(terms), -1)).reshape(terms.shape[1:])
+
+
+class Decay(eqx.Module):
+    """Weights by age, and the memory that keeps a statistic up to date under them."""
+
+    @abc.abstractmethod
+    def weights(self, ages: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The weight at each age from 1 up."""
+
+    @property
+    @abc.abstractmethod
+    def span(self) -> Any:
+        """How many rows weigh more than about a thousandth of the latest."""
+
+    @abc.abstractmethod
+    def init(self, statistic: Statistic, shape: tuple[int, int]) -> Float[Array, "..."]:
+        """The memory before any row of this shape."""
+
+    @abc.abstractmethod
+    def absorb(self, memory: Float[Array, "..."], statistic: Statistic, terms: Terms) -> Float[Array, "..."]:
+        """The memory after these rows."""
+
+    @abc.abstractmethod
+    def total(self, memory: Float[Array, "..."], statistic: Statistic) -> Float[Array, "..."]:
+        """The statistic of the rows in memory."""
+
+    @abc.abstractmethod
+    def history(self, memory: Float[Array, "..."], statistic: Statistic, terms: Terms) -> Float[Array, "B ..."]:
+        """The statistic as it stands before each of these rows."""
+
+    def _convolve(self, statistic: Statistic, terms: Terms, rows: int) -> Float[Array, "rows ..."]:
+        """The statistic of `terms` as seen from each of its last `rows` rows, over earlier rows only."""
+        positions = jnp.arange(len(terms), dtype=terms.dtype)
+        ages = positions[-rows:, None] - positions
+        return jax.vmap(statistic, (None, 0))(terms, jnp.where(ages > 0, self.weights(jnp.maximum(ages, 1)), 0))
+
+
+class Exponential(Decay):
+    """Weights that halve every `halflife` rows. The memory is the statistic itself."""
+
+    halflife: Positive
+
+    def __repr__(self) -> str:
+        return repr(self.halflife)
+
+    @property
+    def rate(self) -> Float[Array, ""]:
+        return math.log(2) / self.halflife.value
+
+    @property
+    def span(self) -> Float[Array, ""]:
+        return _SPAN_HALVINGS * self.halflife.value
+
+    def weights(self, ages: Float[Array, "..."]) -> Float[Array, "..."]:
+        return jnp.exp(-self.rate * (ages - 1))
+
+    def init(self, statistic: Statistic, shape: tuple[int, int]) -> Float[Array, "..."]:
+        return jnp.zeros(jax.eval_shape(statistic, jnp.zeros((1, *shape)), jnp.zeros(1)).shape)
+
+    def absorb(self, memory: Float[Array, "..."], statistic: Statistic, terms: Terms) -> Float[Array, "..."]:
+        weights = self.weights(jnp.arange(len(terms) + 1, 0, -1, dtype=terms.dtype))
+        return weights[0] * memory + statistic(terms, weights[1:])
+
+    def total(self, memory: Float[Array, "..."], statistic: Statistic) -> Float[Array, "..."]:
+        return memory
+
+    def history(self, memory: Float[Array, "..."], statistic: Statistic, terms: Terms) -> Float[Array, "B ..."]:
+        retained = self.weights(jnp.arange(1, len(terms) + 1, dtype=terms.dtype))
+        return retained.reshape(-1, *[1] * memory.ndim) * memory + self._convolve(statistic, terms, len(terms))
+
+
+class Buffered(Decay):
+    """A decay with no short recursion. The memory is the last `length` rows, oldest first."""
+
+    length: eqx.AbstractVar[int]
+
+    def init(self, statistic: Statistic, shape: tuple[int, int]) -> Float[Array, "length k n"]:
+        return jnp.zeros((self.length, *shape))
+
+    def absorb(self, memory: Terms, statistic: Statistic, terms: Terms) -> Terms:
+        return jnp.concatenate([memory, terms])[-self.length :]
+
+    def total(self, memory: Terms, statistic: Statistic) -> Float[Array, "..."]:
+        return statistic(memory, self.weights(jnp.arange(self.length, 0, -1, dtype=memory.dtype)))
+
+    def history(self, memory: Terms, statistic: Statistic, terms: Terms) -> Float[Array, "B ..."]:
+        return self._convolve(statistic, jnp.concatenate([memory, terms]), len(terms))
+
+
+class Window(Buffered):
+    """Equal weights on the last `length` rows."""
+
+    length: int = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"window_decay({self.length})"
+
+    @property
+    def span(self) -> int:
+        return self.length
+
+    def weights(self, ages: Float[Array, "..."]) -> Float[Array, "..."]:
+        return (ages <= self.length).astype(ages.dtype)
+
+
+class Sigmoid(Buffered):
+    """Weights proportional to 1 / (1 + exp(slope · (age − midpoint))), cut off after `length` rows."""
+
+    slope: Positive
+    midpoint: Real
+    length: int = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"sigmoid_decay({self.slope!r}, {self.midpoint!r})"
+
+    @property
+    def natural_span(self) -> Float[Array, ""]:
+        """The span if nothing were cut off."""
+        midpoint = self.midpoint.value
+        return (midpoint + abs(midpoint)) / 2 + _SPAN_HALVINGS * math.log(2) / self.slope.value
+
+    @property
+    def span(self) -> Float[Array, ""]:
+        return jnp.minimum(self.natural_span, self.length)
+
+    def weights(self, ages: Float[Array, "..."]) -> Float[Array, "..."]:
+        slope, midpoint = self.slope.value, self.midpoint.value
+        log_weights = jax.nn.log_sigmoid(slope * (midpoint - ages)) - jax.nn.log_sigmoid(slope * (midpoint - 1))
+        return jnp.where(ages <= self.length, jnp.exp(log_weights), 0)
+
+
+def halflife_decay(halflife: Scalar) -> Exponential:
+    """Weights that halve every `halflife` rows. A bare number means this wherever a decay goes."""
+    return Exponential(Positive(halflife, "halflife"))
+
+
+def window_decay(window: int) -> Window:
+    """Equal weights on the last `window` rows."""
+    return Window(row_count(window, "window"))
+
+
+def sigmoid_decay(slope: Scalar, midpoint: Scalar, *, length: int | None = None) -> Sigmoid:
+    """Weights 1 / (1 + exp(slope · (age − midpoint))): a window with a soft, tunable edge.
+
+    After Bengio and Dugas, whose λ₁ is the slope and whose λ₂ is the date at age `midpoint`.
+    Rows older than `length` are dropped. By default that is the first power of two, from 512 to
+    8192, past which weights are below 1e-10; it is 2048 if a JAX transform hides the parameters.
+    """
+    steepness, middle = Positive(slope, "slope"), Real(midpoint, "midpoint")
+    if length is None and is_traced((steepness, middle)):
+        length = 2048
+    elif length is None:
+        reach = max(float(middle.value), 0) + math.log(1e10) / float(steepness.value)
+        length = 2 ** min(max(math.ceil(math.log2(reach)), 9), 13)
+    return Sigmoid(steepness, middle, row_count(length, "length"))
+
+
+def as_decay(decay: Decay | Scalar, name: str) -> Decay:
+    """A decay as it is, or a number as a half-life."""
+    return decay if isinstance(decay, Decay) else Exponential(Positive(decay, name))

@@ -1,0 +1,134 @@
+"""The law of an outcome."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from covjax.core import linalg
+from covjax.core.linalg import Flags, Matrices, Vectors
+from covjax.core.scales import Covariance, Diagonal, Scale, Whitener
+from covjax.core.scores import Residuals, Scores
+from covjax.core.trees import take
+
+Mean = Float[ArrayLike, "*#batch #n"]
+Ready = Bool[ArrayLike, "*#batch #n"]
+Outcomes = Float[ArrayLike, "*#batch n"]
+
+
+class Forecast(eqx.Module):
+    """A mean, a covariance and tails, for one row or, along leading axes, for many.
+
+    Build one with `Forecast.dense`, `Forecast.diagonal` or `Forecast.from_whitener`.
+    Matrices are formed only when asked for.
+    """
+
+    mean: Vectors
+    scale: Scale
+    ready: Flags  # false while an asset warms up; such assets are not scored
+    converged: Bool[Array, " *batch"]  # false where an inner solver stopped short
+    dof: Float[Array, " *batch"] | None = None  # Student-t degrees of freedom; None for Gaussian
+    weights: Float[Array, "*batch K"] | None = None  # of the experts, in a combination
+
+    @staticmethod
+    def dense(covariance: Float[ArrayLike, "*batch n n"], mean: Mean = 0.0, ready: Ready = True) -> "Forecast":
+        """From a positive semidefinite matrix. An asset with a zero or NaN variance is not ready."""
+        covariance = jnp.asarray(covariance) * 1.0
+        variance = linalg.diagonal(covariance)
+        known = variance > 0
+        matrix = linalg.restrict(covariance, known)
+        return Forecast.of(Covariance.of((matrix + matrix.mT) / 2), variance, mean, known & ready)
+
+    @staticmethod
+    def diagonal(variance: Float[ArrayLike, "*batch n"], mean: Mean = 0.0, ready: Ready = True) -> "Forecast":
+        """From the variances of uncorrelated assets. An asset with a zero or NaN variance is not ready."""
+        variance = jnp.asarray(variance) * 1.0
+        known = variance > 0
+        return Forecast.of(Diagonal(jnp.sqrt(jnp.where(known, variance, 1))), variance, mean, known & ready)
+
+    @staticmethod
+    def from_whitener(whitener: Float[ArrayLike, "*batch n n"], mean: Mean = 0.0, ready: Ready = True) -> "Forecast":
+        """From L, lower triangular with a positive diagonal, where L Lᵀ is the precision."""
+        lower = jnp.tril(jnp.asarray(whitener) * 1.0)
+        return Forecast.of(Whitener(lower), lower[..., 0], mean, ready)
+
+    @staticmethod
+    def of(scale: Scale, like: Vectors, mean: Mean, ready: Ready) -> "Forecast":
+        """From a scale, with the other fields broadcast to the shape and dtype of `like`."""
+        mean = jnp.broadcast_to(jnp.asarray(mean, like.dtype), like.shape)
+        ready = jnp.broadcast_to(jnp.asarray(ready, bool), like.shape)
+        return Forecast(mean, scale, ready, jnp.ones(like.shape[:-1], bool))
+
+    def replace(self, **fields: Any) -> "Forecast":
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **fields)
+
+    def __getitem__(self, rows: Any) -> "Forecast":
+        if self.mean.ndim == 1:
+            raise TypeError("This forecast is for one row, so it cannot be indexed by row.")
+        return take(self, rows)
+
+    def __iter__(self) -> Any:
+        # JAX clamps an index past the end, so iteration by __getitem__ would never stop.
+        return (self[row] for row in range(self.mean.shape[0]))
+
+    @property
+    def whitener(self) -> Matrices:
+        """L, lower triangular with a positive diagonal; L Lᵀ is the precision."""
+        return self.scale.whitener
+
+    @property
+    def covariance(self) -> Matrices:
+        return self.scale.covariance
+
+    @property
+    def precision(self) -> Matrices:
+        whitener = self.whitener
+        return linalg.matmul(whitener, whitener.mT)
+
+    @property
+    def volatility(self) -> Vectors:
+        return self.scale.volatility
+
+    @property
+    def correlation(self) -> Matrices:
+        correlation = self.covariance / linalg.outer(self.volatility)
+        return linalg.with_diagonal(correlation, jnp.ones_like(self.mean))
+
+    @eqx.filter_jit
+    def log_likelihood(self, y: Outcomes) -> Float[Array, " *batch"]:
+        """The log density of the observed and ready assets, marginal over the rest; NaN if there are none."""
+        return self.scores(y).log_likelihood
+
+    @eqx.filter_jit
+    def whiten(self, y: Outcomes) -> Vectors:
+        """Lᵀ(y − μ) under the marginal law of the observed and ready assets; NaN for the rest."""
+        residuals = self.residuals(y)
+        return jnp.where(residuals.used, residuals.white, jnp.nan)
+
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Float[Array, "*shape n"]:
+        """Draws from the law, with `shape` before the forecast's own axes."""
+        shape = ((shape,) if isinstance(shape, int) else tuple(shape)) + self.mean.shape
+        normal_key, tail_key = jax.random.split(key)
+        white = jax.random.normal(normal_key, shape, self.mean.dtype)
+        if self.dof is not None:
+            chi_square = jax.random.chisquare(tail_key, self.dof, shape[:-1], self.mean.dtype)
+            white = white * jnp.sqrt((self.dof - 2) / chi_square)[..., None]
+        return self.mean + self.scale.colour(white)
+
+    def residuals(self, y: Outcomes, among: Ready = True) -> Residuals:
+        """Whiten the assets that are observed, ready and `among` those asked for."""
+        y = jnp.asarray(y)
+        if y.shape[-1:] != self.mean.shape[-1:]:
+            raise ValueError(f"The forecast has {self.mean.shape[-1]} assets, but y has shape {y.shape}.")
+        used = ~jnp.isnan(y) & self.ready & among
+        centred = jnp.where(used, y, 0) - jnp.where(used, self.mean, 0)
+        white, diagonal = self.scale.whiten_marginal(centred, used)
+        return Residuals(jnp.where(used, white, 0), jnp.where(used, diagonal, 1), used)
+
+    def scores(self, y: Outcomes, among: Ready = True) -> Scores:
+        """The statistics behind `log_likelihood`."""
+        return Scores.of(self.residuals(y, among), self.dof, self.converged)

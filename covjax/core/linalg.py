@@ -1,0 +1,67 @@
+"""Batched triangular algebra. A root is an upper triangular U with Σ = U Uᵀ."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+Vectors = Float[Array, "*batch n"]
+Matrices = Float[Array, "*batch n n"]
+Flags = Bool[Array, "*batch n"]
+
+
+def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A product at full precision: a GPU's default rounds float32 inputs to ten bits."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def matvec(matrices: Matrices, vectors: Vectors) -> Vectors:
+    return (matrices * vectors[..., None, :]).sum(-1)
+
+
+def outer(vectors: Vectors) -> Matrices:
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def both(flags: Flags) -> Bool[Array, "*batch n n"]:
+    return flags[..., :, None] & flags[..., None, :]
+
+
+def diagonal(matrices: Matrices) -> Vectors:
+    n = matrices.shape[-1]
+    return matrices.reshape(*matrices.shape[:-2], n * n)[..., :: n + 1]
+
+
+def with_diagonal(matrices: Matrices | float, values: Vectors) -> Matrices:
+    return jnp.where(jnp.eye(values.shape[-1], dtype=bool), values[..., None], matrices)
+
+
+def restrict(matrices: Matrices, kept: Flags) -> Matrices:
+    """Replace the rows and columns that are not kept by the identity's."""
+    return jnp.where(both(kept), matrices, jnp.eye(kept.shape[-1], dtype=matrices.dtype))
+
+
+def divide(top: Float[Array, "..."], bottom: Float[Array, "..."], valid: Bool[Array, "..."]) -> Float[Array, "..."]:
+    """top / bottom where valid and zero elsewhere, with no NaN in the gradient."""
+    return jnp.where(valid, top / jnp.where(valid, bottom, 1), 0)
+
+
+def cholesky(matrices: Matrices) -> Matrices:
+    """The lower Cholesky factor, read from the lower triangle alone."""
+    return jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+
+
+def solve(triangles: Matrices, right: Float[Array, "*batch n k"], *, lower: bool) -> Float[Array, "*batch n k"]:
+    """triangles⁻¹ right, broadcast over the batch."""
+    batch = jnp.broadcast_shapes(triangles.shape[:-2], right.shape[:-2])
+    dtype = jnp.result_type(triangles, right)
+    triangles, right = (jnp.broadcast_to(a, batch + a.shape[-2:]).astype(dtype) for a in (triangles, right))
+    return jax.lax.linalg.triangular_solve(triangles, right, left_side=True, lower=lower)
+
+
+def solve_upper(triangles: Matrices, vectors: Vectors) -> Vectors:
+    return solve(triangles, vectors[..., None], lower=False)[..., 0]
+
+
+def inverse_transpose(triangles: Matrices, *, lower: bool) -> Matrices:
+    """Turn a root into its whitener, or a whitener (`lower`) into its root."""
+    return solve(triangles, jnp.eye(triangles.shape[-1], dtype=triangles.dtype), lower=lower).mT

@@ -1,0 +1,138 @@
+"""The contract of a predictor, and the whole-path functions that follow from it."""
+
+import abc
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from covjax.core.blocks import scan_blocks
+from covjax.core.forecast import Forecast
+from covjax.core.scores import Scores
+from covjax.core.trees import cast
+
+Row = Float[Array, " n"]
+Rows = Float[Array, "T n"]
+FeatureRow = Float[Array, " p"] | None
+FeatureRows = Float[Array, "T p"] | None
+
+
+class Predictor(eqx.Module):
+    """Given the rows so far and today's features, the law of the next row.
+
+    A subclass writes `init`, `predict` and `update`, and `fit` if it has coefficients. The other
+    methods follow from those; an override may be faster, but must give the same answer.
+    """
+
+    @abc.abstractmethod
+    def init(self, n: int) -> Any:
+        """The state before any row of `n` assets."""
+
+    @abc.abstractmethod
+    def predict(self, state: Any, x: FeatureRow = None) -> Forecast:
+        """The law of the next row, whose features are `x`."""
+
+    @abc.abstractmethod
+    def update(self, state: Any, y: Row, x: FeatureRow = None) -> Any:
+        """The state after one more row. NaN in `y` means not observed."""
+
+    def fit(self, y: Rows, x: FeatureRows = None) -> Self:
+        """A copy with coefficients estimated from these rows."""
+        return self
+
+    @property
+    def has_coefficients(self) -> bool:
+        """Whether `fit` learns anything, so that the rows it saw are no longer out of sample."""
+        return type(self).fit is not Predictor.fit
+
+    def __call__(self, y: Float[ArrayLike, "T n"], x: Float[ArrayLike, "T p"] | None = None) -> Forecast:
+        """The whole path: row t of the result is the law of `y[t]`."""
+        return forecast_path(self, *as_rows(y, x))
+
+    def sweep(self, state: Any, y: Rows, x: FeatureRows = None) -> tuple[Any, Forecast]:
+        """The state after a block of rows, and the forecast that came before each."""
+        if not jax.tree.leaves(state):
+            return state, jax.vmap(lambda features: self.predict(state, features), axis_size=len(y))(x)
+
+        def step(state: Any, row: tuple[Row, FeatureRow]) -> tuple[Any, Forecast]:
+            return cast((self.update(state, *row), self.predict(state, row[1])), y.dtype)
+
+        return jax.lax.scan(step, cast(state, y.dtype), (y, x))
+
+    def sweep_scores(self, state: Any, y: Rows, x: FeatureRows = None) -> tuple[Any, Scores]:
+        """As `sweep`, for a caller who needs only likelihoods."""
+        state, forecasts = self.sweep(state, y, x)
+        return state, forecasts.scores(y)
+
+    def advance(self, state: Any, y: Rows, x: FeatureRows = None) -> Any:
+        """The state after any number of rows, with no forecasts."""
+
+        def step(state: Any, row: tuple[Row, FeatureRow]) -> tuple[Any, None]:
+            return cast(self.update(state, *row), y.dtype), None
+
+        return jax.lax.scan(step, cast(state, y.dtype), (y, x))[0]
+
+
+class BlockPredictor(Predictor):
+    """A predictor written as `sweep`. One row is a block of one."""
+
+    @abc.abstractmethod
+    def sweep(self, state: Any, y: Rows, x: FeatureRows = None) -> tuple[Any, Forecast]: ...
+
+    @eqx.filter_jit
+    def update(self, state: Any, y: Row, x: FeatureRow = None) -> Any:
+        rows, features = as_rows(y[None], None if x is None else x[None])
+        return cast(self, rows.dtype).sweep(cast(state, rows.dtype), rows, features)[0]
+
+
+def as_rows(y: Float[ArrayLike, "T n"], x: Float[ArrayLike, "T p"] | None) -> tuple[Rows, FeatureRows]:
+    """Outcomes and features as JAX arrays of one real dtype, float32 at least."""
+    y = jnp.asarray(y) * 1.0
+    y = y.astype(jnp.promote_types(y.dtype, jnp.float32))
+    if y.ndim != 2 or 0 in y.shape:
+        raise ValueError(f"y must have shape (rows, assets), with one or more of each, but has shape {y.shape}.")
+    if x is None:
+        return y, None
+    x = jnp.asarray(x, y.dtype)
+    if x.ndim != 2 or len(x) != len(y):
+        raise ValueError(f"x must have shape ({len(y)}, features), a row for each row of y, but has shape {x.shape}.")
+    return y, x
+
+
+@eqx.filter_jit
+def forecast_path(predictor: Predictor, y: Rows, x: FeatureRows) -> Forecast:
+    """The forecast of every row."""
+    predictor = cast(predictor, y.dtype)
+    return scan_blocks(predictor.sweep, predictor.init(y.shape[1]), y, x)
+
+
+@eqx.filter_jit
+def score_path(predictor: Predictor, y: Rows, x: FeatureRows) -> Scores:
+    """The scores of every row, in memory that grows with T·n."""
+    predictor = cast(predictor, y.dtype)
+    return scan_blocks(predictor.sweep_scores, predictor.init(y.shape[1]), y, x)
+
+
+@eqx.filter_jit
+def forecast_next(predictor: Predictor, y: Rows, x: FeatureRows, x_next: FeatureRow) -> Forecast:
+    """The forecast after the last row."""
+    predictor = cast(predictor, y.dtype)
+    state = predictor.advance(cast(predictor.init(y.shape[1]), y.dtype), y, x)
+    return cast(predictor.predict(state, x_next), y.dtype)
+
+
+@eqx.filter_jit
+def fit_coefficients(predictor: Predictor, y: Rows, x: FeatureRows) -> Predictor:
+    """`predictor.fit`, compiled, in the data's dtype."""
+    return cast(predictor, y.dtype).fit(y, x)
+
+
+def require_predictor(candidate: Any, place: str) -> Predictor:
+    """The candidate itself, or an error that says what `place` takes."""
+    if isinstance(candidate, Predictor):
+        return candidate
+    if callable(candidate) and hasattr(candidate, "__name__"):
+        raise TypeError(f"{place} needs a predictor, but got {candidate.__name__} itself. Call it to make one.")
+    raise TypeError(f"{place} needs a predictor, such as covjax.ewma(63), but got a {type(candidate).__name__}.")

@@ -1,0 +1,53 @@
+"""What a likelihood needs of a forecast and its outcome: a few numbers a row, and no matrix."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float
+
+from covjax.core.linalg import Flags, Vectors
+
+
+class Residuals(NamedTuple):
+    """An outcome whitened over the assets in use."""
+
+    white: Vectors  # Lᵀ(y − μ); 0 where not used
+    diagonal: Vectors  # of L; 1 where not used
+    used: Flags
+
+
+class Scores(NamedTuple):
+    """The sufficient statistics of each row's likelihood."""
+
+    distance: Float[Array, " *batch"]  # (y − μ)ᵀ Σ⁻¹ (y − μ)
+    log_volume: Float[Array, " *batch"]  # ½ log det Σ
+    assets: Float[Array, " *batch"]  # how many were scored
+    dof: Float[Array, " *batch"] | None  # None for Gaussian tails
+    converged: Bool[Array, " *batch"]
+
+    @staticmethod
+    def of(residuals: Residuals, dof: Float[Array, " *batch"] | None, converged: Bool[Array, " *batch"]) -> "Scores":
+        white, diagonal, used = residuals
+        return Scores((white**2).sum(-1), -jnp.log(diagonal).sum(-1), used.sum(-1, dtype=white.dtype), dof, converged)
+
+    @property
+    def scored(self) -> Bool[Array, " *batch"]:
+        return self.assets > 0
+
+    @property
+    def log_likelihood(self) -> Float[Array, " *batch"]:
+        """The log density of each row; NaN where no asset was scored."""
+        n, dof = self.assets, self.dof
+        if dof is None:
+            density = -0.5 * (self.distance + n * math.log(2 * math.pi))
+        else:  # dof − 2, since Σ is the covariance and not the usual scale matrix
+            constant = gammaln((dof + n) / 2) - gammaln(dof / 2) - n / 2 * jnp.log((dof - 2) * math.pi)
+            density = constant - (dof + n) / 2 * jnp.log1p(self.distance / (dof - 2))
+        return jnp.where(self.scored, density - self.log_volume, jnp.nan)
+
+    @property
+    def loss(self) -> Float[Array, ""]:
+        """Minus the mean log-likelihood of the scored rows."""
+        return -jnp.where(self.scored, self.log_likelihood, 0).sum() / self.scored.sum(dtype=self.assets.dtype)

@@ -1,0 +1,41 @@
+"""Small operations on pytrees."""
+
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+Tree = TypeVar("Tree")
+Node = TypeVar("Node")
+
+
+def is_real(leaf: Any) -> bool:
+    """Whether a leaf is a float or an array of floats."""
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether a JAX transform hides the value of any leaf."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
+    """Give every real leaf this dtype."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if is_real(leaf) else leaf, tree)
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def nodes(tree: Any, kind: type[Node]) -> Iterator[Node]:
+    """Every node of this type, at any depth, parents first."""
+    if isinstance(tree, kind):
+        yield tree
+    for child in jax.tree.leaves(tree, is_leaf=lambda node: node is not tree):
+        if child is not tree:
+            yield from nodes(child, kind)

@@ -1,0 +1,84 @@
+"""One covariance for all time."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from covjax.compose.given import check_covariance
+from covjax.core.forecast import Forecast
+from covjax.core.linalg import diagonal, divide
+from covjax.core.parameters import Fixed
+from covjax.core.predictor import FeatureRow, FeatureRows, Predictor, Row, Rows, forecast_next
+from covjax.core.trees import is_traced
+from covjax.predictors.moving.average import ewma
+
+_NEVER = 1e30  # a half-life under which every weight rounds to 1
+
+
+class Constant(Predictor):
+    """See `constant`."""
+
+    covariance: Fixed | None
+    centre: Fixed | None
+    ready: Bool[Array, " n"] | None
+    mean: bool = eqx.field(static=True)
+    estimated: bool = eqx.field(static=True)  # false if the user supplied the matrix
+
+    def __repr__(self) -> str:
+        return f"constant({'mean=True' if self.mean else '' if self.estimated else repr(self.covariance)})"
+
+    @property
+    def has_coefficients(self) -> bool:
+        return self.estimated
+
+    def fit(self, y: Rows, x: FeatureRows = None) -> Self:
+        if not self.estimated:
+            return self
+        centre = _column_means(y) if self.mean else jnp.zeros_like(y[0])
+        law = forecast_next(ewma(_NEVER, min_periods=1), y - centre, None, None)
+        return type(self)(Fixed(law.covariance), Fixed(centre), law.ready, self.mean, self.estimated)
+
+    def init(self, n: int) -> tuple[()]:
+        if (width := len(self._law()[0])) != n:
+            raise ValueError(f"constant() holds a covariance of {width} assets, but the data has {n}. Fit it again.")
+        return ()
+
+    def predict(self, state: tuple[()], x: FeatureRow = None) -> Forecast:
+        return Forecast.dense(*self._law())
+
+    def update(self, state: tuple[()], y: Row, x: FeatureRow = None) -> tuple[()]:
+        return state
+
+    def _law(self) -> tuple[Float[Array, "n n"], Float[Array, " n"], Bool[Array, " n"]]:
+        if self.covariance is None or self.centre is None or self.ready is None:
+            raise ValueError("constant() has no covariance yet. Call model = covjax.fit(model, training_rows) first.")
+        return self.covariance.value, self.centre.value, self.ready
+
+
+def constant(covariance: Float[ArrayLike, "n n"] | None = None, *, mean: bool = False) -> Constant:
+    """The same forecast for every row: `covariance`, or else the average y yᵀ of the rows given to `fit`.
+
+    With `mean`, `fit` estimates the mean and the covariance around it.
+    """
+    if covariance is None:
+        return Constant(None, None, None, bool(mean), estimated=True)
+    if mean:
+        raise ValueError("constant(mean=True) estimates both mean and covariance in fit, so leave the covariance out.")
+    matrix = Fixed(covariance)
+    shape = matrix.value.shape
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"constant's covariance must be a square matrix, but has shape {shape}.")
+    if not is_traced(matrix):
+        check_covariance(matrix.value, "constant's covariance")
+    return Constant(matrix, Fixed(np.zeros(shape[0])), diagonal(matrix.value) > 0, False, estimated=False)
+
+
+def _column_means(y: Rows) -> Row:
+    seen = ~jnp.isnan(y)
+    values = jnp.where(seen, y, 0)
+    # Measured from an observation, so that a constant column centres to exactly zero.
+    origin = jnp.take_along_axis(values, seen.argmax(0)[None], axis=0)[0]
+    return origin + divide(jnp.where(seen, values - origin, 0).sum(0), seen.sum(0, dtype=y.dtype), seen.any(0))

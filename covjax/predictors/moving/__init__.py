@@ -1,0 +1,1 @@
+"""Predictors that average recent rows under a decay."""

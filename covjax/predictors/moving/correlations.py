@@ -1,0 +1,142 @@
+"""The moving correlations behind every moving predictor."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from covjax.core import linalg
+from covjax.core.branching import shortcut
+from covjax.core.decays import Decay, Exponential, Terms
+from covjax.core.forecast import Forecast
+from covjax.core.parameters import Fixed
+from covjax.core.predictor import Rows
+from covjax.core.scales import Covariance
+from covjax.core.scores import Scores
+from covjax.core.trees import take
+from covjax.predictors.moving.gaps import reconcile
+from covjax.predictors.moving.low_rank import factor_start, score_by_updates
+from covjax.predictors.moving.variances import Levels, VarianceState, init_variances, sweep_variances
+
+
+class CorrelationState(NamedTuple):
+    variances: VarianceState
+    pairs: Float[Array, "..."]  # the decay's memory of `_pair_sums`
+
+
+class Marginals(NamedTuple):
+    """What the forecasts of a block say about each asset alone."""
+
+    mean: Rows
+    variance: Rows
+    ready: Bool[Array, "B n"]
+
+
+class Block(NamedTuple):
+    """A block of rows, and what was known before each."""
+
+    pairs: Float[Array, "..."]  # before the first row
+    terms: Terms
+    levels: Levels
+
+
+class MovingCorrelation(eqx.Module):
+    """Σₛ wₛ yₛ yₛᵀ over past rows, scaled to a unit diagonal, and the forecasts built on it."""
+
+    decay: Decay
+    loading: Fixed
+    min_periods: int = eqx.field(static=True)
+
+    def init(self, n: int) -> CorrelationState:
+        return CorrelationState(init_variances(self.decay, n), self.decay.init(_pair_sums, (2, n)))
+
+    def take_in(self, state: CorrelationState, y: Rows) -> tuple[CorrelationState, Block]:
+        variances, levels = sweep_variances(self.decay, state.variances, y)
+        seen = ~jnp.isnan(y)
+        terms = jnp.stack([jnp.where(seen, y, 0), seen], axis=1, dtype=y.dtype)
+        after = CorrelationState(variances, self.decay.absorb(state.pairs, _pair_sums, terms))
+        return after, Block(state.pairs, terms, take(levels, slice(None, -1)))
+
+    def forecasts(self, block: Block, marginals: Marginals) -> Forecast:
+        """Forecasts with these marginals and the block's correlations."""
+        levels = block.levels
+        ready = self._ready(levels, marginals)
+        # An asset that is warming up stands apart, so that it cannot disturb the ready ones.
+        used = (levels.trust > 0) & (ready | ~ready.any(1, keepdims=True))
+
+        def without_gaps() -> Covariance:
+            products = self.decay.history(_only_products(self.decay, block.pairs), _products, block.terms)
+            return assemble(products, levels.squares, used.sum(1, keepdims=True))
+
+        def with_gaps() -> Covariance:
+            products, squares = jnp.unstack(self.decay.history(block.pairs, _pair_sums, block.terms), axis=1)
+            count = levels.observations
+            as_young = (used[:, None, :] & (count[:, None, :] <= count[:, :, None])).sum(2)
+            return assemble(reconcile(products, squares, levels.missed, used), jnp.ones_like(count), as_young)
+
+        def assemble(matrices: Float[Array, "B n n"], diagonals: Rows, rivals: Array) -> Covariance:
+            # Shrinking correlations and loading variances both come to raising the diagonal.
+            diagonals = jnp.where(used, diagonals / _kept(levels, used, self.decay.span, rivals), 1)
+            matrices = jnp.where(linalg.both(used), matrices, 0)
+            loaded = linalg.with_diagonal(matrices, diagonals * (1 + self.loading.value))
+            return Covariance(loaded, jnp.sqrt(marginals.variance / diagonals))
+
+        scale = shortcut(_no_gaps(levels), without_gaps, with_gaps)
+        return Forecast.of(scale, marginals.variance, marginals.mean, ready)
+
+    def scores(self, block: Block, marginals: Marginals, y: Rows) -> Scores:
+        """The scores of `forecasts`, with one factorisation for the whole block where that is exact."""
+
+        def row_by_row() -> Scores:
+            return self.forecasts(block, marginals).scores(y)
+
+        decay, levels = self.decay, block.levels
+        if not isinstance(decay, Exponential):
+            return row_by_row()
+        start, well_posed = factor_start(block.pairs[0], levels.squares, decay.rate)
+
+        def by_updates() -> Scores:
+            stretch = jnp.sqrt(levels.squares / marginals.variance)
+            distance, log_volume = score_by_updates(start, block.terms[:, 0], (y - marginals.mean) * stretch, decay.rate)
+            assets = jnp.full(len(y), y.shape[1], y.dtype)
+            return Scores(distance, log_volume - jnp.log(stretch).sum(1), assets, None, jnp.ones(len(y), bool))
+
+        everyone = jnp.ones(y.shape, bool)
+        plain = self._ready(levels, marginals) & (_kept(levels, everyone, decay.span, y.shape[1]) == 1)
+        plain &= _no_gaps(levels) & ~jnp.isnan(y) & (self.loading.value == 0) & well_posed
+        return shortcut(plain, by_updates, row_by_row)
+
+    def _ready(self, levels: Levels, marginals: Marginals) -> Bool[Array, "B n"]:
+        return marginals.ready & (levels.observations >= self.min_periods)
+
+
+def rows_for_full_rank(assets: Float[Array, "..."] | int) -> Float[Array, "..."] | float:
+    """Below this many rows a sample correlation matrix is singular or nearly so, and is shrunk."""
+    return 1.25 * assets + 0.75
+
+
+def _kept(levels: Levels, used: Bool[Array, "B n"], span: Float[Array, ""], rivals: Array | int) -> Rows:
+    """The share of each variance that stays correlated: 1, unless rows are few beside `rivals` assets as young."""
+    rows = jnp.minimum(levels.observations, span)
+    needed = rows_for_full_rank(jnp.asarray(rivals, rows.dtype))
+    return jnp.where(used, jnp.where(rows >= needed, 1, rows / needed) * levels.trust, 1)
+
+
+def _no_gaps(levels: Levels) -> Bool[Array, "B n"]:
+    return levels.missed <= jnp.finfo(levels.missed.dtype).eps
+
+
+def _products(terms: Terms, weights: Float[Array, " B"]) -> Float[Array, "n n"]:
+    return linalg.matmul(terms[:, 0].T * weights, terms[:, 0])
+
+
+def _pair_sums(terms: Terms, weights: Float[Array, " B"]) -> Float[Array, "2 n n"]:
+    """Entry (i, j) sums yᵢ yⱼ, and yᵢ², over the rows that have both assets."""
+    values, seen = jnp.unstack(terms, axis=1)
+    return jnp.stack([_products(terms, weights), linalg.matmul(values.T**2 * weights, seen)])
+
+
+def _only_products(decay: Decay, pairs: Float[Array, "..."]) -> Float[Array, "..."]:
+    return pairs[0] if isinstance(decay, Exponential) else pairs

@@ -1,0 +1,44 @@
+"""Likelihoods of a whole block of rows from one factorisation.
+
+With β = exp(−rate), an exponential average t rows into a block is
+
+    Sₜ = βᵗ (S₀ + Σ_{s<t} β^−(s+1) vₛ vₛᵀ),
+
+a low-rank change of S₀. By Woodbury's identity, every uₜᵀ Sₜ⁻¹ uₜ and log det Sₜ follows from the
+Cholesky factor of the B × B matrix diag(β^(s+1)) + V S₀⁻¹ Vᵀ, whose leading t × t corner involves
+rows before t alone. That is O(n²) a row, all in matrix products.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from covjax.core import linalg
+from covjax.core.factorisation import pivot_floor, root
+
+
+def factor_start(
+    products: Float[Array, "n n"], diagonals: Float[Array, "B n"], rate: Float[Array, ""]
+) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
+    """The root of S₀, and whether every Sₜ, with these `diagonals`, is safely far from singular."""
+    start = root(linalg.restrict(products, diagonals[0] > 0))
+    # βᴮ S₀ bounds each Sₜ from below, so this also bounds the cancellation in `score_by_updates`.
+    least_pivots = linalg.diagonal(start) ** 2 * jnp.exp(-rate * len(diagonals))
+    return start, (least_pivots > 4 * pivot_floor(products.dtype) * diagonals).all()
+
+
+def score_by_updates(
+    start: Float[Array, "n n"], updates: Float[Array, "B n"], outcomes: Float[Array, "B n"], rate: Float[Array, ""]
+) -> tuple[Float[Array, " B"], Float[Array, " B"]]:
+    """uₜᵀ Sₜ⁻¹ uₜ and ½ log det Sₜ, for the root of S₀, `updates` vₜ and `outcomes` uₜ."""
+    rows, n = updates.shape
+    elapsed = rate * jnp.arange(rows, dtype=updates.dtype)
+    before = jnp.tri(rows, k=-1, dtype=bool)
+
+    v, u = jnp.split(linalg.solve(start, jnp.concatenate([updates, outcomes]).T, lower=False), 2, axis=1)
+    v = v * jnp.exp((elapsed + rate) / 2)
+    factor = linalg.cholesky(jnp.eye(rows, dtype=v.dtype) + linalg.matmul(v.T, v))
+    explained = linalg.solve(factor, linalg.matmul(v.T, u), lower=True)
+
+    distance = jnp.exp(elapsed) * ((u**2).sum(0) - jnp.where(before.T, explained**2, 0).sum(0))
+    growth = jnp.where(before, jnp.log(linalg.diagonal(factor)), 0).sum(1)
+    return distance, jnp.log(linalg.diagonal(start)).sum() + growth - n / 2 * elapsed

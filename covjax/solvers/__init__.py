@@ -1,0 +1,1 @@
+"""Optimisers that compile whole and report whether they converged."""

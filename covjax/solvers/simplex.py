@@ -1,0 +1,143 @@
+"""Minimise ½ wᵀ P w − Σⱼ log (Aᵀ w)ⱼ over the probability simplex, for A > 0 and P ⪰ 0.
+
+Each Newton step solves its quadratic model exactly, by an active set. The derivative of the
+solution comes from the optimality conditions, not from the iterations.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Bool, Float, Int
+
+from covjax.core.blocks import KEEP_FOR_GRADIENT
+from covjax.core.linalg import diagonal, matmul, matvec, outer, restrict, with_diagonal
+
+Weights = Float[Array, " K"]
+Square = Float[Array, "K K"]
+Terms = Float[Array, "K m"]
+
+
+class SimplexSolution(NamedTuple):
+    weights: Weights
+    gap: Float[Array, ""]  # bounds the distance from the best objective, relative to its size
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return self.gap <= _tolerance(self.gap)  # a NaN gap counts as failure
+
+
+class _Iterate(NamedTuple):
+    weights: Weights
+    gradient: Weights
+    hessian: Square
+    gap: Float[Array, ""]
+    steps: Int[Array, ""]
+
+
+def solve_simplex(linear: Terms, quadratic: Square, max_steps: int = 100) -> SimplexSolution:
+    """Solve one problem, with A = `linear` and P = `quadratic`. Use `vmap` for many."""
+    found = _newton(jax.lax.stop_gradient(linear), jax.lax.stop_gradient(quadratic), max_steps)
+    weights, gap = checkpoint_name((found.weights, found.gap), KEEP_FOR_GRADIENT)
+    return SimplexSolution(_attach_derivative(linear, quadratic, weights), gap)
+
+
+def _tolerance(like: Float[Array, "..."]) -> float:
+    return float(jnp.finfo(like.dtype).eps) ** 0.7
+
+
+def _ratios(linear: Terms, weights: Weights) -> Terms:
+    return linear / (weights[:, None] * linear).sum(0)
+
+
+def _gradient(linear: Terms, quadratic: Square, weights: Weights) -> Weights:
+    return matvec(quadratic, weights) - _ratios(linear, weights).sum(1)
+
+
+def _hessian(linear: Terms, quadratic: Square, weights: Weights) -> Square:
+    ratios = _ratios(linear, weights)
+    hessian = quadratic + matmul(ratios, ratios.T)
+    # Identical experts make it singular; this damping leaves their weights where they are.
+    return with_diagonal(hessian, diagonal(hessian) * (1 + _tolerance(hessian)))
+
+
+def _newton(linear: Terms, quadratic: Square, max_steps: int) -> _Iterate:
+    size, terms = linear.shape
+
+    def evaluate(weights: Weights, steps: Int[Array, ""]) -> _Iterate:
+        gradient = _gradient(linear, quadratic, weights)
+        magnitude = terms + (quadratic * outer(weights)).sum()
+        gap = ((gradient * weights).sum() - gradient.min()) / magnitude
+        return _Iterate(weights, gradient, _hessian(linear, quadratic, weights), gap, steps)
+
+    def step(now: _Iterate) -> _Iterate:
+        move = _quadratic_minimum(now.hessian, now.gradient, now.weights) - now.weights
+        # The model is good enough to descend while no argument of a log falls by more than half.
+        fall = (-(move[:, None] * linear).sum(0) / (now.weights[:, None] * linear).sum(0)).max()
+        weights = now.weights + move / jnp.maximum(1, 2 * fall)
+        return evaluate(weights / weights.sum(), now.steps + 1)
+
+    start = evaluate(jnp.full(size, 1 / size, linear.dtype), jnp.zeros((), int))
+    return jax.lax.while_loop(lambda now: (now.gap > _tolerance(linear)) & (now.steps < max_steps), step, start)
+
+
+def _quadratic_minimum(hessian: Square, gradient: Weights, start: Weights) -> Weights:
+    """The minimum on the simplex of the quadratic with this Hessian and this gradient at `start`."""
+    index = jnp.arange(len(start))
+    Search = tuple[Weights, Bool[Array, " K"], Bool[Array, ""], Int[Array, ""]]
+
+    def step(search: Search) -> Search:
+        weights, free, _, steps = search
+        move = _face_step(hessian, free, gradient + matvec(hessian, weights - start))
+        room = jnp.where(move < 0, weights / -move, jnp.inf)
+        blocked = room.min() < 1
+        leaving = blocked & (index == room.argmin())
+        weights = jnp.where(leaving, 0, jnp.maximum(weights + jnp.minimum(room.min(), 1) * move, 0))
+
+        slope = gradient + matvec(hessian, weights - start)
+        gain = jnp.where(free, 0, (slope * weights).sum() - slope)
+        entering = ~blocked & (gain.max() > 0) & (index == gain.argmax())
+        return weights, (free & ~leaving) | entering, blocked | entering.any(), steps + 1
+
+    first = (start, start > 0, jnp.array(True), jnp.zeros((), int))
+    return jax.lax.while_loop(lambda search: search[2] & (search[3] < 4 * len(start)), step, first)[0]
+
+
+def _face_step(hessian: Square, free: Bool[Array, " K"], gradient: Weights) -> Weights:
+    """The Newton step that moves only free weights and keeps their sum."""
+    inverse = jnp.where(free, _invert(restrict(hessian, free)), 0)
+    along = inverse.sum(1)
+    # The step ignores a constant in the gradient, but its rounding error would not.
+    gradient = gradient - jnp.where(free, gradient, 0).sum() / free.sum(dtype=gradient.dtype)
+    step = -matvec(inverse, gradient)
+    return step - along * step.sum() / along.sum()
+
+
+def _invert(matrix: Square) -> Square:
+    """Gauss-Jordan on a small positive definite matrix: under `vmap`, far cheaper than a LAPACK call each."""
+    size = len(matrix)
+
+    def eliminate(k: Int[Array, ""], table: Float[Array, "K 2K"]) -> Float[Array, "K 2K"]:
+        row = table[k] / table[k, k]
+        return jnp.where(jnp.arange(size)[:, None] == k, row, table - table[:, k, None] * row)
+
+    table = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    return jax.lax.fori_loop(0, size, eliminate, table)[:, size:]
+
+
+@jax.custom_jvp
+def _attach_derivative(linear: Terms, quadratic: Square, weights: Weights) -> Weights:
+    return weights
+
+
+@_attach_derivative.defjvp
+def _implicit_derivative(
+    primals: tuple[Terms, Square, Weights], tangents: tuple[Terms, Square, Weights]
+) -> tuple[Weights, Weights]:
+    linear, quadratic, _ = primals
+    weights = _attach_derivative(*primals)  # again, so that higher derivatives are right too
+    _, shift = jax.jvp(partial(_gradient, weights=weights), (linear, quadratic), tangents[:2])
+    free = weights > _tolerance(weights)
+    return weights, _face_step(_hessian(linear, quadratic, weights), free, shift)

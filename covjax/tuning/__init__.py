@@ -1,0 +1,1 @@
+"""Hyper-parameters chosen by the gradient of an out-of-sample loss."""
