@@ -53,18 +53,18 @@ def _solve_by_cholesky(covariance: Matrices, centred: Vectors) -> tuple[Vectors,
 def _derivative(
     primals: tuple[Matrices, Vectors], tangents: tuple[Matrices, Vectors]
 ) -> tuple[tuple[Vectors, Vectors], tuple[Vectors, Vectors]]:
-    # With Σ = C Cᵀ, C⁻¹ dC is the lower half of C⁻¹ dΣ C⁻ᵀ. That takes one triangular solve and
-    # two products, which is far cheaper than differentiating the factor and then the solve.
+    # With Σ = C Cᵀ, C⁻¹ dC is the lower half of C⁻¹ dΣ C⁻ᵀ. Only its diagonal and its product with
+    # `white` are needed, which is far cheaper than differentiating the factor and then the solve.
     (covariance, centred), (d_covariance, d_centred) = primals, tangents
     lower, raised = _floored_cholesky(covariance)
     white, pivots = _read(lower, centred)
     n = centred.shape[-1]
     identity = jnp.eye(n, dtype=lower.dtype)
     whitener = linalg.inverse_transpose(lower, lower=True)
-    change = linalg.matmul(linalg.matmul(whitener.mT, d_covariance * (1 + identity * raised[..., None, :])), whitener)
-    change = change * (jnp.tri(n, dtype=lower.dtype) - identity / 2)
-    d_white = linalg.matvec(whitener.mT, d_centred) - linalg.matvec(change, white)
-    return (white, pivots), (d_white, pivots * (change * identity).sum(-2))
+    running = linalg.matmul(whitener * white[..., None, :], jnp.tri(n, dtype=lower.dtype).T - identity / 2)
+    change = linalg.matmul(d_covariance * (1 + identity * raised[..., None, :]), whitener)
+    d_white = (whitener * d_centred[..., None] - change * running).sum(-2)
+    return (white, pivots), (d_white, pivots * (change * whitener).sum(-2) / 2)
 
 
 def _read(lower: Matrices, centred: Vectors) -> tuple[Vectors, Vectors]:

@@ -9,15 +9,19 @@ from jaxtyping import Array, Bool, Float
 from covjax.core.decays import Decay, weighted_sum
 from covjax.core.linalg import divide
 from covjax.core.predictor import Row, Rows
+from covjax.predictors.moving.variances import LEAST_WEIGHT, totals_around
+
+Memory = Float[Array, "..."]
 
 
 class ClipState(NamedTuple):
-    memory: Float[Array, "..."]  # of clipped squares, observations and non-zero observations
+    squares: Memory  # of clipped outcomes
+    counts: Memory  # of observations, and of those that were not zero
     observations: Float[Array, " n"]
 
 
 def init_clipping(decay: Decay, n: int) -> ClipState:
-    return ClipState(decay.init(weighted_sum, (3, n)), jnp.zeros(n))
+    return ClipState(decay.init(weighted_sum, (1, n)), decay.init(weighted_sum, (2, n)), jnp.zeros(n))
 
 
 def sweep_clipping(
@@ -28,18 +32,23 @@ def sweep_clipping(
     The limit is `clip`, but wider for an asset that `moved` on under half of its recent rows. Every
     move of such an asset is many volatilities, and clipping them all would drive its variance to zero.
     """
-
-    def step(state: ClipState, row: tuple[Row, Bool[Array, " n"], Bool[Array, " n"]]) -> tuple[ClipState, Rows]:
-        values, seen, moved = row
-        squares, weight, moves = decay.total(state.memory, weighted_sum)
-        active = (state.observations > warmup) & (squares > 0) & (moves > 1e-6 * weight) & (weight > 1e-6)
-        limit = clip * jnp.sqrt(jnp.maximum(divide(weight, 2 * moves, active), 1))
-        bound = limit * jnp.sqrt(jnp.where(active, divide(squares, weight, active), 1))
-        values = jnp.where(active, jnp.clip(values, -bound, bound), values)
-        terms = jnp.stack([values**2, seen, moved], dtype=y.dtype)
-        memory = decay.absorb(state.memory, weighted_sum, terms[None])
-        return ClipState(memory, state.observations + seen), jnp.stack([values, limit])
-
     seen = ~jnp.isnan(y)
-    state, outputs = jax.lax.scan(step, state, (jnp.where(seen, y, 0), seen, seen & moved))
-    return state, jnp.where(seen, outputs[:, 0], jnp.nan), outputs[:, 1]
+    values = jnp.where(seen, y, 0)
+    counts, totals = totals_around(decay, state.counts, jnp.stack([seen, seen & moved], axis=1, dtype=y.dtype))
+    weight, moves = jnp.unstack(totals[:-1], axis=1)
+    observations = state.observations + jnp.cumsum(seen, axis=0, dtype=y.dtype)
+    active = (observations - seen > warmup) & (weight > LEAST_WEIGHT) & (moves > LEAST_WEIGHT * weight)
+    limit = clip * jnp.sqrt(jnp.maximum(divide(weight, 2 * moves, active), 1))
+
+    # Only the sum of squares is a true recursion, so the loop over rows holds nothing else.
+    def step(memory: Memory, row: tuple[Row, Row]) -> tuple[Memory, Row]:
+        square, multiple = row
+        ceiling = multiple * decay.total(memory, weighted_sum)[0]
+        square = jnp.where((ceiling > 0) & (ceiling < square), ceiling, square)
+        return decay.absorb(memory, weighted_sum, square[None, None]), ceiling
+
+    rows = (values**2, divide(limit**2, weight, active))
+    squares, ceiling = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), state.squares, rows)
+    over = (ceiling > 0) & (ceiling < values**2)
+    clipped = jnp.where(over, jnp.sign(values) * jnp.sqrt(jnp.where(over, ceiling, 1)), y)
+    return ClipState(squares, counts, observations[-1]), clipped, limit
