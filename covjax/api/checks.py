@@ -1,0 +1,73 @@
+"""Values that no forecast should be built on."""
+
+import numpy as np
+from jaxtyping import Float
+
+from covjax.api.dates import show
+from covjax.api.labels import listing
+from covjax.api.tables import Table
+from covjax.compose.given import Given
+from covjax.core.predictor import Predictor
+from covjax.core.trees import nodes
+
+_LARGEST = 1e150  # the square of anything much larger overflows
+
+
+def check_finite(table: Table, name: str) -> None:
+    """Raise on an infinity."""
+    bad = np.abs(np.asarray(table.values, np.float64)) > _LARGEST
+    if bad.any():
+        raise ValueError(
+            f"{name} has infinite values in {listing(table.names(bad.any(0)))}, first at "
+            f"{table.row_name(int(bad.any(1).argmax()))}. A price of zero is the usual cause. "
+            "Replace them with NaN, which means not observed."
+        )
+
+
+def check_not_prices(table: Table) -> None:
+    """Raise if columns look like prices, or like 1 + return."""
+    values = np.asarray(table.values, np.float64)
+    candidates = np.flatnonzero(~(values <= 0).any(0))
+    columns = {i: column[~np.isnan(column)] for i, column in zip(candidates, values.T[candidates], strict=True)}
+    levels = [i for i, column in columns.items() if _is_level(column)]
+    # A lone column of small positive numbers is more likely an interest rate.
+    if 2 * len(levels) > values.shape[1] or any(columns[i].max() > 0.5 for i in levels):
+        raise ValueError(
+            f"These columns look like prices, not returns: {listing(table.names(levels))}. They are always positive "
+            "and change little from row to row. Convert them, as with prices.pct_change(fill_method=None). "
+            "If they really are the outcomes to forecast, pass allow_levels=True."
+        )
+
+
+def align_features(y: Table, x: Table) -> Table:
+    """The features with one row for each row of y, matched by date where both have dates."""
+    if y.dates is None or x.dates is None:
+        if len(x.values) != len(y.values):
+            raise ValueError(f"x has {len(x.values)} rows and y has {len(y.values)}. Give x a row for each row of y.")
+        return x
+    rows = x.dates.get_indexer(y.dates)
+    if (rows < 0).any():
+        raise ValueError(
+            f"x lacks {(rows < 0).sum()} of y's dates, the first being {show(y.dates[rows < 0][0])}. "
+            "Fill those rows of x from earlier ones, or drop them from y."
+        )
+    return Table(x.values[rows], x.labels.take(rows), y.dates)
+
+
+def check_given_rows(predictor: Predictor, rows: int) -> None:
+    """Raise if an array of covariances ends before the forecasts that are needed."""
+    for expert in nodes(predictor, Given):
+        if expert.rows < rows:
+            raise ValueError(
+                f"{rows} forecasts are needed, but only {expert.rows} covariances were given. "
+                "Give one for each row of y and, for predict, one more for the row after."
+            )
+
+
+def _is_level(column: Float[np.ndarray, " T"]) -> bool:
+    if len(column) < 3 or np.ptp(column) == 0:
+        return False
+    changes = np.diff(column)
+    small_moves = np.median(np.abs(changes) / column[:-1]) < 0.15
+    wanders = len(column) < 30 or np.mean(changes**2) < 0.7 * column.var()  # 2 for independent rows
+    return bool(small_moves and (wanders or abs(np.median(column) - 1) < 0.02))

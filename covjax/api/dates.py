@@ -1,0 +1,101 @@
+"""The dates of rows: finding them, checking them, and reading a calendar off them."""
+
+import datetime
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+TRADING_DAYS = 252
+_ROWS_A_QUARTER = 63  # for rows without dates
+_ISO_START = r"\s*\d{4}[-/]\d\d"
+
+
+def as_dates(labels: Any) -> pd.DatetimeIndex | None:
+    """The labels as dates, if they are dates or year-first text."""
+    index = pd.Index(labels) if not isinstance(labels, pd.Index) else labels
+    if isinstance(index, pd.DatetimeIndex):
+        return index
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.MultiIndex) or pd.api.types.is_numeric_dtype(index):
+        return None
+    present = index.dropna()
+    if len(present) and all(isinstance(label, datetime.date) for label in present):
+        return pd.DatetimeIndex(pd.to_datetime(index, utc=getattr(present[0], "tzinfo", None) is not None))
+    if pd.api.types.infer_dtype(present) != "string" or not present.str.match(_ISO_START).any():
+        return None
+    text = index.str.strip()
+    zoned = bool(text.dropna().str.contains(r":\d\d(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)$").any())
+    return pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601", errors="coerce", utc=zoned))
+
+
+def check_dates(dates: pd.DatetimeIndex, name: str) -> None:
+    """Raise unless the dates rise strictly."""
+    if dates.hasnans:
+        row = int(np.argmax(dates.isna()))
+        raise ValueError(f"{name} has a missing or invalid date at row {row}, counting from 0. Fix or drop that row.")
+    if dates.has_duplicates:
+        repeated = dates[dates.duplicated()]
+        raise ValueError(
+            f"{name} has repeated dates: {show(repeated[0])} is the first of {repeated.nunique()}. "
+            "Keep one row for each date."
+        )
+    if not dates.is_monotonic_increasing:
+        row = int(np.argmax(dates[1:] < dates[:-1]))
+        raise ValueError(
+            f"{name} has unsorted dates: {show(dates[row + 1])} comes after {show(dates[row])}. "
+            "Sort the rows by date, oldest first."
+        )
+
+
+def show(date: pd.Timestamp) -> str:
+    """A date in ISO form, with its time only if it has one."""
+    return date.strftime("%Y-%m-%d") if date == date.normalize() else date.isoformat()
+
+
+def row_at(moment: Any, dates: pd.DatetimeIndex | None, rows: int, name: str) -> int:
+    """The position meant by a row number, a fraction of the rows, or the first row on or after a date."""
+    if isinstance(moment, numbers.Integral):
+        row = int(moment) + (rows if int(moment) < 0 else 0)
+    elif isinstance(moment, float):
+        if not 0 <= moment < 1:
+            raise ValueError(f"{name}={moment} must be a fraction from 0 to 1, a whole row number or a date.")
+        row = int(moment * rows)
+    elif dates is None:
+        raise ValueError(f"{name}={moment!r} is a date, but the rows have no dates. Give a row number instead.")
+    else:
+        row = int(dates.searchsorted(_timestamp(moment, dates, name)))
+    if not 0 <= row < rows:
+        extent = f"{rows} rows" + ("" if dates is None else f", from {show(dates[0])} to {show(dates[-1])}")
+        advice = " Write a year as text, as in '2019'." if dates is not None and isinstance(moment, int) else ""
+        raise ValueError(f"{name}={moment!r} is outside the data, which has {extent}.{advice}")
+    return row
+
+
+def quarters(dates: pd.DatetimeIndex | None, rows: int) -> Int[np.ndarray, " T"]:
+    """A number for each row that rises with its calendar quarter."""
+    if dates is None:
+        return np.arange(rows) // _ROWS_A_QUARTER
+    return np.asarray(dates.year * 4 + dates.quarter)
+
+
+def rows_a_year(dates: pd.DatetimeIndex | None) -> float:
+    """How many rows make a year, going by their usual spacing. Rows without dates count as trading days."""
+    if dates is None or len(dates) < 2:
+        return TRADING_DAYS
+    days = (dates[1:] - dates[:-1]).median() / pd.Timedelta(days=1)
+    if days > 4:
+        return round(365.25 / days) or 365.25 / days
+    open_days = 365 if dates.dayofweek.nunique() == 7 else TRADING_DAYS
+    return open_days * round(len(dates) / dates.normalize().nunique())
+
+
+def _timestamp(moment: Any, dates: pd.DatetimeIndex, name: str) -> pd.Timestamp:
+    try:
+        stamp = moment.start_time if isinstance(moment, pd.Period) else pd.Timestamp(moment)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name}={moment!r} is not a date. Write it as in '2019' or '2019-06-28'.") from None
+    return stamp.tz_localize(dates.tz) if stamp.tz is None or dates.tz is None else stamp

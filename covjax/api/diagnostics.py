@@ -1,0 +1,145 @@
+"""Tell the user what makes a forecast less trustworthy than it looks."""
+
+import inspect
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from covjax.api.labels import listing
+from covjax.api.tables import Table
+from covjax.core.decays import Sigmoid
+from covjax.core.predictor import Predictor
+from covjax.core.trees import is_traced, nodes
+from covjax.predictors.moving.correlations import MovingCorrelation
+
+_EXACT = 1e-10  # the unexplained share of a column's variance below which it is redundant
+_GONE_ROWS = 21
+
+
+class DataWarning(UserWarning):
+    """The data cannot support part of the forecast, which is still positive definite."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped before its optimum."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn from the user's own line."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("covjax.", "contextlib")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_about_data(y: Table) -> None:
+    """Warn about empty, constant and redundant columns, and about too few rows."""
+    for message in _data_problems(y):
+        warn(message)
+
+
+def warn_about_memory(predictor: Predictor, y: Table) -> None:
+    """Warn if a predictor remembers fewer rows than there are assets."""
+    assets = y.values.shape[1]
+    for part in nodes(predictor, MovingCorrelation):
+        if not is_traced(part) and (span := float(part.decay.span)) < assets <= len(y.values):
+            warn(
+                f"A correlation estimate remembers about {span:.0f} rows, fewer than the {assets} assets "
+                f"({listing(y.labels.columns)}), so it is shrunk towards zero. Use a longer window or half-life."
+            )
+            return
+
+
+def warn_about_cutoffs(predictor: Predictor) -> None:
+    """Warn if a sigmoid decay has been tuned past the rows that it keeps."""
+    for decay in nodes(predictor, Sigmoid):
+        if (span := float(decay.natural_span)) > decay.length:
+            warn(
+                f"{decay!r} still has weight at {span:.0f} rows, but keeps only {decay.length}. "
+                "Pass a larger length to sigmoid_decay and tune again.",
+                ConvergenceWarning,
+            )
+
+
+def warn_about_next(y: Table, ready: Bool[np.ndarray, " n"]) -> None:
+    """Warn about assets whose next forecast rests on little or old data."""
+    if not ready.all():
+        warn(
+            f"Too little history to forecast {listing(y.names(~ready))} well. Their forecasts are provisional, "
+            "and have ready=False. Give more rows, or leave them out."
+        )
+    recent = ~np.isnan(np.asarray(y.values[-_GONE_ROWS:]))
+    if (gone := ready & ~recent.any(0)).any():
+        warn(
+            f"No value in the last {_GONE_ROWS} rows for {listing(y.names(gone))}, so their forecasts come from "
+            "older rows. Leave them out if they no longer trade."
+        )
+
+
+def warn_if_unconverged(converged: Bool[np.ndarray, "..."]) -> None:
+    """Warn about rows on which a forecast's inner solver stopped short."""
+    if failed := int((~converged).sum()):
+        warn(
+            f"The combination weights did not converge on {failed} of {converged.size} rows. "
+            "Those forecasts are valid but not optimal. Raise combine's max_steps.",
+            ConvergenceWarning,
+        )
+
+
+def require_finite(finite: Bool[np.ndarray, " T"], y: Table | None) -> None:
+    """Raise if a forecast came out as NaN or infinite."""
+    if not finite.all():
+        place = "the next row" if y is None else y.row_name(int(finite.argmin()))
+        raise ValueError(
+            f"The predictor's forecast for {place} is not finite and positive definite. If the predictor is your "
+            "own, make it skip NaN in update, and return ready=False until it has seen enough rows."
+        )
+
+
+def _data_problems(y: Table) -> Iterator[str]:
+    values = np.asarray(y.values, np.float64)
+    seen = ~np.isnan(values)
+    counts, rows, assets = seen.sum(0), int(seen.any(1).sum()), values.shape[1]
+    constant = (counts > 1) & (np.fmax.reduce(values) == np.fmin.reduce(values))
+    if (counts == 0).any():
+        yield f"These columns are empty, so they get a placeholder and no score: {listing(y.names(counts == 0))}."
+    if constant.any():
+        yield (
+            f"These columns are constant, so their variance and correlations mean little: "
+            f"{listing(y.names(constant))}. Consider dropping them."
+        )
+    if rows < assets:
+        yield (
+            f"There are more assets ({assets}: {listing(y.labels.columns)}) than rows ({rows}), "
+            "so correlations are shrunk towards zero. Give more rows or fewer assets."
+        )
+    varying = np.flatnonzero((counts > 2) & ~constant)
+    for kind, positions in _redundant(values[:, varying], seen[:, varying]):
+        yield (
+            f"These columns are {kind}: {listing(y.names(varying[positions]))}. Each keeps a sliver of variance of "
+            "its own, which inflates likelihoods and can mislead an optimiser. Drop the redundant ones."
+        )
+
+
+def _redundant(values: Float[np.ndarray, "T n"], seen: Bool[np.ndarray, "T n"]) -> Iterator[tuple[str, Any]]:
+    filled = values if seen.all() else np.where(seen, values, 0)
+    products = filled.T @ filled
+    squares = np.diag(products)[:, None] if seen.all() else (filled**2).T @ seen
+    shared = len(seen) if seen.all() else seen.T.astype(float) @ seen
+    twins = np.triu((products**2 > (1 - _EXACT) * squares * squares.T) & (shared > 2), 1)
+    copies = twins.any(0)
+    if copies.any():
+        yield "duplicates or multiples of one another", copies | twins.any(1)
+
+    if not seen.all():
+        complete = filled[seen.all(1)]
+        products, shared = complete.T @ complete, len(complete)
+    kept = np.flatnonzero(~copies & (np.diag(products) > 0))
+    if len(kept) > 2 and shared > len(kept) + 1:
+        scale = np.sqrt(np.diag(products)[kept])
+        spread, directions = np.linalg.eigh(products[np.ix_(kept, kept)] / np.outer(scale, scale))
+        if (involved := (np.abs(directions[:, spread < _EXACT]) > 1e-4).any(1)).any():
+            yield "collinear (one is a weighted sum of the others)", kept[involved]

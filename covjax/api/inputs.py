@@ -1,0 +1,79 @@
+"""Checked inputs, and the device and precision in which the core runs on them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from covjax.api import checks, diagnostics
+from covjax.api.tables import Table, as_table
+from covjax.core.devices import Device, pick_device
+from covjax.core.predictor import Predictor, as_rows, require_predictor
+from covjax.core.trees import is_traced
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Outcomes and features, ready to run.
+
+    `pure` inputs are JAX arrays or are under a JAX transform: they keep their dtype and give JAX
+    arrays. The others run in float64 and give NumPy arrays.
+    """
+
+    y: Table
+    x: Table | None
+    device: Device | None
+    pure: bool
+
+    def rows(self, span: slice) -> Self:
+        return replace(self, y=self.y.rows(span), x=self.x and self.x.rows(span))
+
+    def run(self, function: Callable[..., Result], predictor: Predictor, *more: Any) -> Result:
+        """`function(predictor, y, x, *more)`."""
+        # As arrays, a predictor's plain floats are not compiled in.
+        predictor = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, predictor)
+        y, x = self.y.values, self.x and self.x.values
+        if self.pure:
+            rows = as_rows(y, x)
+            return function(predictor, *(jax.device_put(rows, self.device) if self.device else rows), *more)
+        with in_float64(self.device):
+            return to_numpy(function(predictor, y, None if x is None else np.asarray(x, np.float64), *more))
+
+    def admit(self, predictor: Any, verb: str, rows_ahead: int = 0) -> None:
+        """Check that the predictor can run on these inputs."""
+        checks.check_given_rows(require_predictor(predictor, verb), len(self.y.values) + rows_ahead)
+        diagnostics.warn_about_memory(predictor, self.y)
+
+
+def prepare(y: Any, x: Any, device: str | Device | None, allow_levels: bool, *also_traced: Any) -> Inputs:
+    """Check the data, warn about it, and decide where it runs."""
+    outcomes = as_table(y, "y")
+    features = None if x is None else checks.align_features(outcomes, as_table(x, "x"))
+    if not is_traced(outcomes.values):
+        checks.check_finite(outcomes, "y")
+        if not allow_levels:
+            checks.check_not_prices(outcomes)
+        diagnostics.warn_about_data(outcomes)
+    if features is not None and not is_traced(features.values):
+        checks.check_finite(features, "x")
+    # Under jit, even arithmetic on constants is traced.
+    pure = isinstance(y, jax.Array) or is_traced((features and features.values, also_traced, jnp.negative(np.int8(0))))
+    return Inputs(outcomes, features, None if pure and device is None else pick_device(device), pure)
+
+
+@contextmanager
+def in_float64(device: Device | None) -> Iterator[None]:
+    """Run JAX in 64-bit mode on this device, leaving its global settings alone."""
+    with jax.enable_x64(True), jax.default_device(device):
+        yield
+
+
+def to_numpy(tree: Result) -> Result:
+    """Copy JAX arrays to the host, where float64 stays float64."""
+    return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, jax.Array) else leaf, tree)

@@ -1,0 +1,166 @@
+"""A forecast for NumPy or frame input."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from covjax.api.inputs import in_float64, to_numpy
+from covjax.api.labels import Labels, listing
+from covjax.api.tables import as_numbers, as_table
+from covjax.core.devices import Device
+from covjax.core.forecast import Forecast
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LabelledForecast:
+    """A `Forecast` that computes in float64 and answers in the type and labels of the data it came from.
+
+    For pandas, one row's matrix is an n × n DataFrame; a path's matrices are stacked under a
+    (date, asset) index, so `.covariance.loc[date]` is one of them.
+    """
+
+    arrays: Forecast  # with NumPy leaves
+    labels: Labels
+    device: Device
+
+    def __repr__(self) -> str:
+        rows = f"{len(self)} rows of " if self._is_path else ""
+        return f"<Forecast of {rows}{len(self.labels.columns)} assets: {listing(self.labels.columns, 5)}>"
+
+    def __len__(self) -> int:
+        if not self._is_path:
+            raise TypeError("This forecast is for one row, so it has no rows to count or index.")
+        return len(self.arrays.mean)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, rows: Any) -> "LabelledForecast":
+        """The forecasts at these row positions."""
+        positions = np.arange(len(self))[rows]
+        return LabelledForecast(self.arrays[rows], self.labels.take(np.atleast_1d(positions)), self.device)
+
+    def __iter__(self) -> Iterator["LabelledForecast"]:
+        return (self[row] for row in range(len(self)))
+
+    @property
+    def mean(self) -> Any:
+        return self._vectors(self.arrays.mean, "mean")
+
+    @property
+    def ready(self) -> Any:
+        """False for an asset that is still warming up."""
+        return self._vectors(self.arrays.ready, "ready")
+
+    @property
+    def volatility(self) -> Any:
+        return self._vectors(self._compute(_read, "volatility"), "volatility")
+
+    @property
+    def covariance(self) -> Any:
+        return self._matrices("covariance")
+
+    @property
+    def correlation(self) -> Any:
+        return self._matrices("correlation")
+
+    @property
+    def precision(self) -> Any:
+        return self._matrices("precision")
+
+    @property
+    def whitener(self) -> Any:
+        """L, lower triangular with a positive diagonal; L Lᵀ is the precision."""
+        return self._matrices("whitener")
+
+    @property
+    def dof(self) -> Any:
+        """Student-t degrees of freedom; None for Gaussian tails."""
+        return None if self.arrays.dof is None else self._numbers(self.arrays.dof, "dof")
+
+    @property
+    def converged(self) -> Any:
+        """False where an inner solver stopped short."""
+        return self._numbers(self.arrays.converged, "converged")
+
+    @property
+    def weights(self) -> Any:
+        """The weight of each expert, if the predictor is a combination; otherwise None."""
+        weights = self.arrays.weights
+        return None if weights is None else label_weights(np.asarray(weights), self.labels)
+
+    def log_likelihood(self, y: Any) -> Any:
+        """The log density of the observed and ready assets; NaN if there are none."""
+        values, labels = self._outcomes(y)
+        density = self._compute(Forecast.log_likelihood, values)
+        return labels.by_row(density, "log_likelihood") if density.ndim == 1 else density[()]
+
+    def whiten(self, y: Any) -> Any:
+        """Lᵀ(y − μ) over the observed and ready assets; NaN for the rest."""
+        values, labels = self._outcomes(y)
+        white = self._compute(Forecast.whiten, values)
+        return labels.by_asset(white, "white") if white.ndim == 1 else labels.table(white)
+
+    def sample(self, key: PRNGKeyArray | int, shape: int | tuple[int, ...] = ()) -> np.ndarray:
+        """Draws from the law as a NumPy array, with `shape` before the forecast's own axes. An int seeds a key."""
+        return self._compute(Forecast.sample, jax.random.key(key) if isinstance(key, int) else key, shape)
+
+    @property
+    def _is_path(self) -> bool:
+        return self.arrays.mean.ndim > 1
+
+    def _compute(self, function: Callable[..., Any], *arguments: Any) -> np.ndarray:
+        with in_float64(self.device):
+            return to_numpy(function(jax.device_put(self.arrays), *arguments))
+
+    def _numbers(self, values: Any, name: str) -> Any:
+        return self.labels.by_row(values, name) if self._is_path else values.item()
+
+    def _vectors(self, values: Any, name: str) -> Any:
+        return self.labels.table(values) if self._is_path else self.labels.by_asset(values, name)
+
+    def _matrices(self, name: str) -> Any:
+        values = self._compute(_read, name)
+        return self.labels.matrices(values) if self._is_path else self.labels.matrix(values)
+
+    def _outcomes(self, y: Any) -> tuple[np.ndarray, Labels]:
+        """The numbers of y in this forecast's column order, and the labels for a result."""
+        if hasattr(y, "index") and hasattr(y, "to_frame") and not self._is_path:  # one row, as a pandas Series
+            values, _ = self._outcomes(y.to_frame().T)
+            return values[0], self.labels
+        if not hasattr(y, "columns"):
+            values, labels = np.asarray(as_numbers(y, "y"), np.float64), self.labels
+            labels = labels if values.ndim == 1 or (values.ndim == 2 and self._is_path) else Labels(labels.columns)
+        else:
+            values, labels = _match_columns(y, self.labels)
+        if self._is_path and values.ndim == 2 and len(values) != len(self):
+            raise ValueError(f"The forecast has {len(self)} rows, but y has {len(values)}. Give the same rows.")
+        if self._is_path and not self.labels.same_rows(labels):
+            raise ValueError("y has other row labels than the forecast. Give the same rows, or a plain array.")
+        return values, labels
+
+
+def label_weights(weights: np.ndarray, labels: Labels) -> Any:
+    """Experts' weights, for one row or a path. Experts go by their position in the combination."""
+    experts = [f"expert {position}" for position in range(weights.shape[-1])]
+    return labels.table(weights, experts) if weights.ndim > 1 else labels.by_asset(weights, "weight", experts)
+
+
+def _match_columns(y: Any, expected: Labels) -> tuple[np.ndarray, Labels]:
+    table = as_table(y, "y")
+    ours, theirs = list(expected.columns), list(table.labels.columns)
+    if type(expected) is Labels:
+        return table.values, table.labels
+    if odd := [name for name in ours + theirs if name not in ours or name not in theirs]:
+        raise ValueError(f"y and the forecast have different columns: {listing(odd)}. Give the same ones.")
+    return table.values[:, [theirs.index(name) for name in ours]], table.labels.with_columns(ours)
+
+
+@eqx.filter_jit
+def _read(forecast: Forecast, name: str) -> Any:
+    return getattr(forecast, name)

@@ -1,0 +1,161 @@
+"""The verbs that run one predictor.
+
+All take NumPy, JAX, pandas or Polars data with a row for each date, oldest first, and NaN for what
+was not observed. Row t of the features `x` must be known before row t of `y`. `device` is "cpu",
+"gpu", "gpu:1" or a jax.Device. `allow_levels` declares that outcomes which look like prices are meant.
+"""
+
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from covjax.api import diagnostics
+from covjax.api.inputs import Inputs, prepare
+from covjax.api.labelled import LabelledForecast
+from covjax.api.tables import Table, as_numbers
+from covjax.core.devices import Device
+from covjax.core.forecast import Forecast
+from covjax.core.predictor import (
+    FeatureRow,
+    FeatureRows,
+    Predictor,
+    Rows,
+    fit_coefficients,
+    forecast_next,
+    forecast_path,
+    require_predictor,
+    score_path,
+)
+from covjax.core.trees import is_traced
+
+Model = TypeVar("Model", bound=Predictor)
+Where = str | Device | None
+
+
+class _Scored(NamedTuple):
+    log_likelihood: Float[Array, " T"]
+    loss: Float[Array, ""]
+    scored: Bool[Array, " T"]
+    converged: Bool[Array, " T"]
+
+
+def fit(p: Model, y: Any, x: Any = None, *, device: Where = None, allow_levels: bool = False) -> Model:
+    """A copy of the predictor with its coefficients estimated from these rows. Hyper-parameters stay as they are."""
+    return fit_inputs(require_predictor(p, "fit"), prepare(y, x, device, allow_levels, p))
+
+
+def forecast(p: Predictor, y: Any, x: Any = None, *, device: Where = None, allow_levels: bool = False) -> Any:
+    """The path of forecasts: row t is the law of `y[t]`, from the rows before it.
+
+    A `Forecast` for JAX input, and otherwise a `LabelledForecast`. It holds a matrix for every row.
+    """
+    inputs = prepare(y, x, device, allow_levels, p)
+    inputs.admit(p, "forecast")
+    return _hand_back(*inputs.run(_checked_path, p), inputs, inputs.y)
+
+
+def predict(
+    p: Predictor,
+    y: Any,
+    x: Any = None,
+    x_next: Any = None,
+    horizon: int = 1,
+    *,
+    device: Where = None,
+    allow_levels: bool = False,
+) -> Any:
+    """The forecast of the row after the last, whose features are `x_next`."""
+    if horizon != 1:
+        raise ValueError(f"horizon={horizon!r} is not available: forecasts are for one row ahead.")
+    return predict_inputs(p, prepare(y, x, device, allow_levels, p, x_next), x_next)
+
+
+def score(p: Predictor, y: Any, x: Any = None, *, device: Where = None, allow_levels: bool = False) -> Any:
+    """Each row's log-likelihood, over the assets that are observed and ready; NaN where there are none.
+
+    Memory grows with rows × assets: no path of matrices is held.
+    """
+    inputs = prepare(y, x, device, allow_levels, p)
+    values = _score(p, inputs, "score").log_likelihood
+    return values if inputs.pure else inputs.y.labels.by_row(np.asarray(values), "log_likelihood")
+
+
+def loss(p: Predictor, y: Any, x: Any = None, *, device: Where = None, allow_levels: bool = False) -> Any:
+    """Minus the mean of `score` over the scored rows: a scalar that `jax.grad` and `jax.vmap` can go through."""
+    inputs = prepare(y, x, device, allow_levels, p)
+    result = _score(p, inputs, "loss")
+    if not is_traced(result.scored) and not np.asarray(result.scored).any():
+        raise ValueError(
+            f"None of the {len(inputs.y.values)} rows could be scored: the predictor was still warming up. "
+            "Give more rows, or lower its min_periods."
+        )
+    return result.loss if inputs.pure else np.float64(result.loss)
+
+
+def fit_inputs(predictor: Any, inputs: Inputs) -> Any:
+    """`fit` on prepared inputs."""
+    return inputs.run(fit_coefficients, predictor) if predictor.has_coefficients else predictor
+
+
+def predict_inputs(predictor: Predictor, inputs: Inputs, x_next: Any = None) -> Any:
+    """`predict` on prepared inputs."""
+    inputs.admit(predictor, "predict", rows_ahead=1)
+    law, finite = inputs.run(_checked_next, predictor, _next_features(x_next, inputs))
+    if not is_traced(law.ready):
+        diagnostics.warn_about_next(inputs.y, np.asarray(law.ready))
+    return _hand_back(law, finite, inputs, None)
+
+
+def _next_features(x_next: Any, inputs: Inputs) -> Any:
+    if (x_next is None) != (inputs.x is None):
+        raise ValueError("Pass both x and x_next, the features of the row to forecast, or neither.")
+    if inputs.x is None:
+        return None
+    names = list(inputs.x.labels.columns)
+    if set(names) <= set(x_next.keys() if hasattr(x_next, "keys") else getattr(x_next, "columns", ())):
+        x_next = [x_next[name] for name in names]
+    row = as_numbers(x_next, "x_next").reshape(-1)
+    if len(row) != len(names):
+        raise ValueError(f"x_next must hold one value for each of the {len(names)} columns of x, but has {len(row)}.")
+    return row
+
+
+def _score(predictor: Predictor, inputs: Inputs, verb: str) -> _Scored:
+    inputs.admit(predictor, verb)
+    result = inputs.run(_scored_path, predictor)
+    if not is_traced(result):
+        diagnostics.require_finite(np.isfinite(result.log_likelihood) | ~np.asarray(result.scored), inputs.y)
+        diagnostics.warn_if_unconverged(np.asarray(result.converged))
+    return result
+
+
+def _hand_back(law: Forecast, finite: Bool[Array, "..."], inputs: Inputs, rows: Table | None) -> Any:
+    if not is_traced(finite):
+        diagnostics.require_finite(np.asarray(finite), rows)
+        diagnostics.warn_if_unconverged(np.asarray(law.converged))
+    return law if inputs.pure else LabelledForecast(law, inputs.y.labels, inputs.device)
+
+
+@eqx.filter_jit
+def _scored_path(predictor: Predictor, y: Rows, x: FeatureRows) -> _Scored:
+    scores = score_path(predictor, y, x)
+    return _Scored(scores.log_likelihood, scores.loss, scores.scored, scores.converged)
+
+
+@eqx.filter_jit
+def _checked_path(predictor: Predictor, y: Rows, x: FeatureRows) -> tuple[Forecast, Bool[Array, " T"]]:
+    path = forecast_path(predictor, y, x)
+    return path, _is_finite(path)
+
+
+@eqx.filter_jit
+def _checked_next(predictor: Predictor, y: Rows, x: FeatureRows, x_next: FeatureRow) -> tuple[Forecast, Array]:
+    law = forecast_next(predictor, y, x, None if x_next is None else x_next.astype(y.dtype))
+    return law, _is_finite(law)
+
+
+def _is_finite(law: Forecast) -> Bool[Array, " *batch"]:
+    return (jnp.isfinite(law.mean) & jnp.isfinite(law.volatility) | ~law.ready).all(-1)

@@ -1,0 +1,57 @@
+"""How each row's forecast fared."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from covjax.core import factorisation, linalg
+from covjax.core.blocks import scan_blocks
+from covjax.core.forecast import Forecast
+from covjax.core.linalg import Flags, Matrices, Vectors
+from covjax.core.predictor import FeatureRows, Predictor, Rows
+from covjax.core.trees import cast
+
+
+class Outcomes(NamedTuple):
+    """Each measure is over the assets in `used`, and means nothing on a row with none."""
+
+    used: Bool[Array, "T n"]
+    log_likelihood: Float[Array, " T"]
+    squared_error: Float[Array, " T"]  # ‖(y − μ)(y − μ)ᵀ − Σ‖², over all entries
+    portfolio_return: Float[Array, " T"]  # of the minimum-variance portfolio
+    converged: Bool[Array, " T"]
+
+
+@eqx.filter_jit
+def outcome_path(predictor: Predictor, y: Rows, x: FeatureRows, among: Bool[Array, "T n"]) -> Outcomes:
+    """Measure every row, on the assets that are observed, ready and `among` those asked for."""
+    predictor = cast(predictor, y.dtype)
+
+    def kernel(state: Any, y: Rows, x: FeatureRows, among: Flags) -> tuple[Any, Outcomes]:
+        state, forecasts = predictor.sweep(state, y, x)
+        return state, _measure(forecasts, y, among)
+
+    return scan_blocks(kernel, predictor.init(y.shape[1]), y, x, among)
+
+
+def minimum_variance(covariance: Matrices, used: Flags) -> Vectors:
+    """The weights of least variance that sum to 1, with no other limit, on the used assets."""
+    root = factorisation.root(linalg.restrict(covariance, used))
+    white = linalg.solve_upper(root, used.astype(root.dtype))
+    weights = linalg.solve(root.mT, white[..., None], lower=True)[..., 0]
+    return linalg.divide(weights, weights.sum(-1, keepdims=True), used)
+
+
+def _measure(forecasts: Forecast, y: Rows, among: Flags) -> Outcomes:
+    used = ~jnp.isnan(y) & forecasts.ready & among
+    covariance = forecasts.covariance
+    error = linalg.outer(jnp.where(used, y - forecasts.mean, 0)) - jnp.where(linalg.both(used), covariance, 0)
+    return Outcomes(
+        used,
+        forecasts.scores(y, among).log_likelihood,
+        (error**2).sum((-2, -1)),
+        (minimum_variance(covariance, used) * jnp.where(used, y, 0)).sum(-1),
+        forecasts.converged,
+    )
