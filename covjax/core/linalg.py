@@ -4,6 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from covjax.core.lapack import cholesky as cholesky
+from covjax.core.lapack import invert
+from covjax.core.lapack import solve as solve
+
 Vectors = Float[Array, "*batch n"]
 Matrices = Float[Array, "*batch n n"]
 Flags = Bool[Array, "*batch n"]
@@ -45,23 +49,15 @@ def divide(top: Float[Array, "..."], bottom: Float[Array, "..."], valid: Bool[Ar
     return jnp.where(valid, top / jnp.where(valid, bottom, 1), 0)
 
 
-def cholesky(matrices: Matrices) -> Matrices:
-    """The lower Cholesky factor, read from the lower triangle alone."""
-    return jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
-
-
-def solve(triangles: Matrices, right: Float[Array, "*batch n k"], *, lower: bool) -> Float[Array, "*batch n k"]:
-    """triangles⁻¹ right, broadcast over the batch."""
-    batch = jnp.broadcast_shapes(triangles.shape[:-2], right.shape[:-2])
-    dtype = jnp.result_type(triangles, right)
-    triangles, right = (jnp.broadcast_to(a, batch + a.shape[-2:]).astype(dtype) for a in (triangles, right))
-    return jax.lax.linalg.triangular_solve(triangles, right, left_side=True, lower=lower)
-
-
 def solve_upper(triangles: Matrices, vectors: Vectors) -> Vectors:
     return solve(triangles, vectors[..., None], lower=False)[..., 0]
 
 
+def solve_factored(factor: Matrices, right: Float[Array, "*batch n k"]) -> Float[Array, "*batch n k"]:
+    """(factor factorᵀ)⁻¹ right, for a lower triangular factor."""
+    return solve(factor, solve(factor, right, lower=True), lower=True, transpose=True)
+
+
 def inverse_transpose(triangles: Matrices, *, lower: bool) -> Matrices:
     """Turn a root into its whitener, or a whitener (`lower`) into its root."""
-    return solve(triangles, jnp.eye(triangles.shape[-1], dtype=triangles.dtype), lower=lower).mT
+    return invert(triangles).mT if lower else invert(triangles.mT)

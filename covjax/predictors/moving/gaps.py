@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from covjax.core import linalg
 from covjax.core.linalg import Flags, Matrices, Vectors
 
-STEPS = 3
-DAMP = lambda n: 0.1 * n
+_STEPS = 3
+_DAMPING = 0.03  # as a share of the trace
 
 
 def reconcile(products: Matrices, squares: Matrices, missed: Vectors, used: Flags) -> Matrices:
@@ -34,14 +34,14 @@ def reconcile(products: Matrices, squares: Matrices, missed: Vectors, used: Flag
     missed_by_pair = missed[..., :, None] + missed[..., None, :]
     share = confidence * linalg.divide(missed[..., None], missed_by_pair, missed_by_pair > 1e-15)
     identity = jnp.eye(used.shape[-1], dtype=products.dtype)
-    damping = DAMP(used.sum(-1, dtype=products.dtype))[..., None, None] * identity
+    damping = _DAMPING * used.sum(-1, dtype=products.dtype)[..., None, None] * identity
 
     def step(_: Float[Array, ""], correlation: Matrices) -> Matrices:
         # A damped Newton step: strong directions are matched at once, and noisy ones barely.
         factor = linalg.cholesky(correlation + damping)
         error = share * (pairwise - correlation)
-        transform = identity + linalg.solve(factor.mT, linalg.solve(factor, error.mT, lower=True), lower=False).mT
+        transform = identity + linalg.solve_factored(factor, error.mT).mT
         return linalg.matmul(linalg.matmul(transform, correlation), transform.mT)
 
-    correlation = jax.lax.fori_loop(0, STEPS, step, zero_filled)
+    correlation = jax.lax.fori_loop(0, _STEPS, step, zero_filled)
     return correlation * linalg.outer(jax.lax.rsqrt(linalg.diagonal(correlation)))
