@@ -16,6 +16,12 @@ from covjax.core.predictor import Predictor, as_rows, require_predictor
 from covjax.core.trees import is_traced
 
 Result = TypeVar("Result")
+Runner = Callable[..., Any]
+
+
+def run_directly(function: Callable[..., Result], *arguments: Any) -> Result:
+    """The plain `Runner`. The command line has one that keeps programs on disk."""
+    return function(*arguments)
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,7 @@ class Inputs:
     x: Table | None
     device: Device | None
     pure: bool
+    runner: Runner = run_directly
 
     def rows(self, span: slice) -> Self:
         return replace(self, y=self.y.rows(span), x=self.x and self.x.rows(span))
@@ -43,7 +50,7 @@ class Inputs:
             rows = as_rows(y, x)
             return function(predictor, *(jax.device_put(rows, self.device) if self.device else rows), *more)
         with in_float64(self.device):
-            return to_numpy(function(predictor, y, None if x is None else np.asarray(x, np.float64), *more))
+            return to_numpy(self.runner(function, predictor, y, None if x is None else np.asarray(x, float), *more))
 
     def admit(self, predictor: Any, verb: str, rows_ahead: int = 0) -> None:
         """Check that the predictor can run on these inputs."""

@@ -34,3 +34,8 @@ def pick_device(request: str | Device | None = None) -> Device:
             advice += ", or, on a machine with an NVIDIA GPU, install covjax with its `cuda` extra"
         raise ValueError(f"Device {request!r} is not available. JAX sees: {', '.join(found)}. {advice}.")
     return device
+
+
+def device_name(device: Device) -> str:
+    """The name by which `pick_device` knows a device."""
+    return next((name for name, known in available_devices().items() if known == device), str(device))

@@ -1,0 +1,41 @@
+"""The data that the benchmarks run on."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import covjax as cj
+
+FILES = {
+    "5 factors": "ff5_daily.csv",
+    "25 stocks": "stocks25_daily.csv",
+    "49 industries": "industries49_daily.csv.gz",
+}
+SHAPES = {"5 factors": (14979, 5), "25 stocks": (3272, 25), "49 industries": (13245, 49)}
+
+
+@dataclass(frozen=True)
+class Library:
+    """The public data files in a folder, if there is one."""
+
+    folder: Path | None
+
+    def real(self, name: str) -> pd.DataFrame | None:
+        if self.folder is None or not (self.folder / FILES[name]).exists():
+            return None
+        return cj.read(self.folder / FILES[name]).drop(columns="RF", errors="ignore")
+
+    def for_timing(self, name: str) -> tuple[str, pd.DataFrame]:
+        """The real file, or simulated returns of its shape, with a label that says which."""
+        real = self.real(name)
+        return (f"{name} (simulated)", simulated(*SHAPES[name])) if real is None else (name, real)
+
+
+def simulated(rows: int, assets: int, seed: int = 0) -> pd.DataFrame:
+    """One-factor returns with heavy tails and a volatility that drifts."""
+    rng = np.random.default_rng(seed)
+    level = pd.Series(rng.normal(size=rows)).ewm(halflife=30).mean().to_numpy()
+    shocks = rng.standard_t(6, (rows, 1)) + rng.standard_t(6, (rows, assets))
+    return pd.DataFrame(0.01 * np.exp(3 * level.clip(-0.4, 0.4))[:, None] * shocks, pd.bdate_range("1900", periods=rows))

@@ -1,0 +1,50 @@
+"""Clocks, fresh processes and tables."""
+
+import multiprocessing
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
+from typing import Any
+
+import jax
+
+
+def seconds(job: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(job())
+    return time.perf_counter() - start
+
+
+def warm(*jobs: Callable[[], Any], repeats: int = 5) -> list[float]:
+    """Each job's median time after a first call. The jobs take turns, so that a busy machine slows all alike."""
+    rounds = [[seconds(job) for job in jobs] for _ in range(repeats + 1)]
+    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The result of a call in a new interpreter, which has compiled nothing."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _forget_cache) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def machine() -> str:
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "cvxcovariance", "skfolio"))
+    device = jax.devices()[0].device_kind
+    return f"{platform.machine()}, {os.cpu_count()} cores, on {device}; Python {platform.python_version()}, {versions}"
+
+
+def header(*titles: str) -> None:
+    row(*titles)
+    row(*["---"] * len(titles))
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def _forget_cache() -> None:
+    jax.config.update("jax_enable_compilation_cache", False)

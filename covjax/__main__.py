@@ -1,0 +1,5 @@
+"""`python -m covjax` is the `covjax` command."""
+
+from covjax.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,94 @@
+"""Rank predictors by their out-of-sample forecasts, and show the winner's forecast of the next row."""
+
+import argparse
+import math
+import re
+from typing import Any
+
+from covjax.api.inputs import Inputs
+from covjax.api.league import League, run_league
+from covjax.api.verbs import predict_inputs
+from covjax.cli import outlook, source
+from covjax.cli.models import PRESETS
+from covjax.cli.progress import Progress
+from covjax.cli.text import table
+
+_COLUMNS = {
+    "log_likelihood": ("log-likelihood", ".3f"),
+    "regret": ("regret", ".3f"),
+    "mse": ("MSE", ".3e"),
+    "risk": ("min-variance risk", ".4g"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    source.add_arguments(parser)
+    parser.add_argument(
+        "--test-start", metavar="WHEN", help="a date, a fraction, or a row number if there are no dates (default: 0.5)"
+    )
+    parser.add_argument("--models", type=_models, metavar="A,B", help=f"some of: {', '.join(PRESETS)} (default: all)")
+
+
+def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
+    presets = {name: PRESETS[name] for name in options.models or PRESETS}
+    with Progress(options.json) as progress:
+        progress("Reading")
+        inputs = source.load(options)
+        league = run_league(
+            {name: preset.build() for name, preset in presets.items()},
+            inputs,
+            _test_start(options.test_start, inputs),
+            [name for name, preset in presets.items() if preset.tuned],
+            options.periods_per_year,
+            progress,
+        )
+        best = league.table.index[0]
+        progress(f"Forecasting with {best}")
+        law = predict_inputs(league.models[best], inputs)
+
+    facts, heading = source.describe(inputs)
+    start = inputs.y.row_name(league.test_start)
+    facts |= {"test_start": start, "periods_per_year": league.periods_per_year, "best": best}
+    facts |= {"league": _entries(league), "forecast": outlook.facts(law)}
+    tuned = [f"{name} is {league.models[name]!r}." for name, preset in presets.items() if preset.tuned]
+    lines = [
+        heading,
+        f"Fitted on the {league.test_start} rows before {start}, and scored on {league.table['rows'].iloc[0]} since.",
+        "",
+        _league_text(league),
+        "A higher log-likelihood is better, and a lower value in the other columns. Risk is annualised.",
+        *tuned,
+        "",
+        f"The forecast of {best} for the row after {facts['last']}, in the data's units:",
+        outlook.text(law, league.periods_per_year),
+    ]
+    return facts, "\n".join(lines)
+
+
+def _entries(league: League) -> list[dict[str, Any]]:
+    return [
+        {"predictor": name, "model": repr(league.models[str(name)])}
+        | {column: None if math.isnan(value) else value for column, value in row.items()}
+        for name, row in league.table.to_dict("index").items()
+    ]
+
+
+def _league_text(league: League) -> str:
+    def cell(value: float | None, style: str) -> str:
+        return "n/a" if value is None else format(value, style)
+
+    rows = [[e["predictor"], *(cell(e[key], style) for key, (_, style) in _COLUMNS.items())] for e in _entries(league)]
+    return table(["predictor", *(title for title, _ in _COLUMNS.values())], rows)
+
+
+def _test_start(text: str | None, inputs: Inputs) -> Any:
+    if text is None or re.fullmatch(r"0?\.\d+", text):
+        return float(text or 0.5)
+    return int(text) if inputs.y.dates is None and text.isdigit() else text
+
+
+def _models(text: str) -> list[str]:
+    names = [name.strip() for name in text.split(",")]
+    if unknown := [name for name in names if name not in PRESETS]:
+        raise argparse.ArgumentTypeError(f"there is no model {unknown[0]!r}; choose from {', '.join(PRESETS)}")
+    return names

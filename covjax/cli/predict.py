@@ -1,0 +1,57 @@
+"""Forecast the volatilities and correlations of the row after the last."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from covjax.api.dates import rows_a_year
+from covjax.api.tuning import tune_inputs
+from covjax.api.verbs import fit_inputs, predict_inputs
+from covjax.cli import outlook, source
+from covjax.cli.models import DEFAULT, PRESETS
+from covjax.cli.progress import Progress
+from covjax.cli.text import printable
+from covjax.io.writing import write_matrix
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    source.add_arguments(parser)
+    parser.add_argument("--model", choices=PRESETS, default=DEFAULT, help=f"the predictor (default: {DEFAULT})")
+    parser.add_argument("-o", "--output", type=Path, metavar="CSV", help="write the covariance matrix to this file")
+
+
+def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
+    _check_output(options.output, options.file)
+    preset = PRESETS[options.model]
+    with Progress(options.json) as progress:
+        progress("Reading")
+        inputs = source.load(options)
+        progress(f"Fitting {options.model}", 0, 2)
+        model = (tune_inputs if preset.tuned else fit_inputs)(preset.build(), inputs)
+        progress("Forecasting", 1, 2)
+        law = predict_inputs(model, inputs)
+
+    yearly = options.periods_per_year or rows_a_year(inputs.y.dates)
+    facts, heading = source.describe(inputs)
+    facts |= {"predictor": options.model, "model": repr(model), "periods_per_year": yearly} | outlook.facts(law)
+    lines = [
+        heading,
+        f"The forecast of {options.model} for the row after {facts['last']}, in the data's units:",
+        "",
+        outlook.text(law, yearly),
+    ]
+    if options.output:
+        write_matrix(law.covariance, options.output)
+        lines.append(f"Wrote the covariance matrix to {printable(options.output)}.")
+    return facts, "\n".join(lines)
+
+
+def _check_output(output: Path | None, data: str | None) -> None:
+    if output is None:
+        return
+    if output.is_dir() or not output.parent.is_dir():
+        raise ValueError(f"Cannot write {output}: -o needs the name of a file in a folder that exists.")
+    if output.suffix.lower() in (".gz", ".zip", ".xlsx", ".xls", ".parquet", ".json", ".npy", ".npz"):
+        raise ValueError(f"-o writes CSV, so {output} would be misnamed. End the name in .csv.")
+    if data and output.exists() and Path(data).exists() and output.samefile(data):
+        raise ValueError(f"-o {output} would overwrite the data. Choose another name.")

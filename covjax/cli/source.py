@@ -1,0 +1,62 @@
+"""The data that a command works on."""
+
+import argparse
+from dataclasses import replace
+from typing import Any
+
+from covjax.api.inputs import Inputs, prepare
+from covjax.api.labels import listing
+from covjax.cli.cache import open_cache
+from covjax.core.devices import device_name, pick_device
+from covjax.io.example import example_returns
+from covjax.io.reading import read
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("file", nargs="?", metavar="FILE", help="CSV of returns: dates, then a column for each asset")
+    source.add_argument("--example", action="store_true", help="use 20 US stocks (needs the `example` extra)")
+    parser.add_argument("--columns", action="append", metavar="A,B", help="use only these columns")
+    parser.add_argument("--drop", action="append", metavar="A,B", help="leave these columns out")
+    parser.add_argument("--allow-levels", action="store_true", help="the data only looks like prices; use it as it is")
+    parser.add_argument("--periods-per-year", type=_positive, metavar="N", help="to annualise (default: by the dates)")
+    parser.add_argument("--no-cache", action="store_true", help="neither read nor write the compile cache")
+
+
+def load(options: argparse.Namespace) -> Inputs:
+    """Read and check the data, and get ready to compile for it."""
+    device = pick_device(options.device)
+    frame = example_returns() if options.example else read(options.file)
+    names = list(frame.columns)
+    dropped = _pick(options.drop or [], names)
+    kept = [name for name in (_pick(options.columns, names) if options.columns else names) if name not in dropped]
+    if not kept:
+        raise ValueError("No columns are left. Drop fewer.")
+    inputs = prepare(frame[kept], None, device, options.allow_levels)
+    return inputs if options.no_cache else replace(inputs, runner=open_cache())
+
+
+def describe(inputs: Inputs) -> tuple[dict[str, Any], str]:
+    """What was read, as facts and as one line."""
+    y = inputs.y
+    rows, assets = y.values.shape
+    first, last, device = y.row_name(0), y.row_name(rows - 1), device_name(inputs.device)
+    facts = {"assets": list(y.labels.columns), "rows": rows, "first": first, "last": last, "device": device}
+    return facts, f"{assets} asset{'s' * (assets != 1)}, {rows} rows, {first} to {last}, on {device}."
+
+
+def _pick(requests: list[str], names: list[str]) -> list[str]:
+    parts = ([request] if request in names else request.split(",") for request in requests)
+    picked = [name.strip() for part in parts for name in part]
+    if unknown := [name for name in picked if name not in names]:
+        raise ValueError(f"There is no column {listing(unknown)}. The columns are {listing(names)}.")
+    return list(dict.fromkeys(picked))
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < float(text) < float("inf"):
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
