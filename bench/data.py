@@ -38,4 +38,6 @@ def simulated(rows: int, assets: int, seed: int = 0) -> pd.DataFrame:
     rng = np.random.default_rng(seed)
     level = pd.Series(rng.normal(size=rows)).ewm(halflife=30).mean().to_numpy()
     shocks = rng.standard_t(6, (rows, 1)) + rng.standard_t(6, (rows, assets))
-    return pd.DataFrame(0.01 * np.exp(3 * level.clip(-0.4, 0.4))[:, None] * shocks, pd.bdate_range("1900", periods=rows))
+    return pd.DataFrame(
+        0.01 * np.exp(3 * level.clip(-0.4, 0.4))[:, None] * shocks, pd.bdate_range("1900", periods=rows)
+    )

@@ -117,11 +117,22 @@ def _data_problems(y: Table) -> Iterator[str]:
             "so correlations are shrunk towards zero. Give more rows or fewer assets."
         )
     varying = np.flatnonzero((counts > 2) & ~constant)
+    if _plainly_independent(values[np.ix_(np.flatnonzero(seen.all(1))[-2 * assets - 10 :], varying)]):
+        return
     for kind, positions in _redundant(values[:, varying], seen[:, varying]):
         yield (
             f"These columns are {kind}: {listing(y.names(varying[positions]))}. Each keeps a sliver of variance of "
             "its own, which inflates likelihoods and can mislead an optimiser. Drop the redundant ones."
         )
+
+
+def _plainly_independent(sample: Float[np.ndarray, "rows n"]) -> bool:
+    """A quick test on a few complete rows. It stays clear of NumPy's BLAS threads, whose spinning slows JAX."""
+    products = np.einsum("ti,tj->ij", sample, sample)
+    try:
+        return bool((np.diag(np.linalg.cholesky(products)) ** 2 > 1e-6 * np.diag(products)).all())
+    except np.linalg.LinAlgError:
+        return False
 
 
 def _redundant(values: Float[np.ndarray, "T n"], seen: Bool[np.ndarray, "T n"]) -> Iterator[tuple[str, Any]]:

@@ -100,7 +100,9 @@ def _cholesky_tangent(change: Batch, factor: Batch, matrices: Batch) -> Batch:
     return _product(factor, inner * (jnp.tri(n, dtype=factor.dtype) - jnp.eye(n, dtype=factor.dtype) / 2))
 
 
-def _triangle_tangent(change: Batch, solved: Batch, triangles: Batch, _: Batch, *, lower: bool, transpose: bool) -> Batch:
+def _triangle_tangent(
+    change: Batch, solved: Batch, triangles: Batch, _: Batch, *, lower: bool, transpose: bool
+) -> Batch:
     change = jnp.tril(change) if lower else jnp.triu(change)
     return -solve(triangles, _product(change.mT if transpose else change, solved), lower=lower, transpose=transpose)
 

@@ -37,7 +37,9 @@ def ewma(halflife: Scalar | Decay, *, loading: Scalar = 0.0, min_periods: int = 
     `loading` raises every variance by that fraction. An asset is ready after `min_periods` observations.
     """
     decay = as_decay(halflife, "halflife")
-    return MovingAverage(MovingCorrelation(decay, at_least(loading, "loading", 0), row_count(min_periods, "min_periods")))
+    return MovingAverage(
+        MovingCorrelation(decay, at_least(loading, "loading", 0), row_count(min_periods, "min_periods"))
+    )
 
 
 def sma(window: int | Decay, *, loading: Scalar = 0.0, min_periods: int | None = None) -> MovingAverage:

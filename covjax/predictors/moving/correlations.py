@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -99,7 +98,9 @@ class MovingCorrelation(eqx.Module):
 
         def by_updates() -> Scores:
             stretch = jnp.sqrt(levels.squares / marginals.variance)
-            distance, log_volume = score_by_updates(start, block.terms[:, 0], (y - marginals.mean) * stretch, decay.rate)
+            distance, log_volume = score_by_updates(
+                start, block.terms[:, 0], (y - marginals.mean) * stretch, decay.rate
+            )
             assets = jnp.full(len(y), y.shape[1], y.dtype)
             return Scores(distance, log_volume - jnp.log(stretch).sum(1), assets, None, jnp.ones(len(y), bool))
 

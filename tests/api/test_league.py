@@ -1,0 +1,69 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import multivariate_normal
+
+import covjax as cj
+from covjax.api.dates import rows_a_year
+from tests.samples import OwnVariance, frame, marginal_log_density
+
+Y = frame(300)
+
+
+def test_every_column_matches_numpy_and_coefficients_see_only_training_rows():
+    row = cj.compare({"constant": cj.constant()}, Y, test_start="2020-07").loc["constant"]
+    train, test = Y.loc[:"2020-06"].to_numpy(), Y.loc["2020-07":]
+    covariance = train.T @ train / len(train)
+    law, weights = multivariate_normal(None, covariance), np.linalg.solve(covariance, np.ones(4))
+    quarters = [part.to_numpy() for _, part in test.groupby(test.index.to_period("Q"))]
+    regrets = [(multivariate_normal(None, q.T @ q / len(q)).logpdf(q) - law.logpdf(q)).mean() for q in quarters]
+    expected = {
+        "log_likelihood": law.logpdf(test).mean(),
+        "regret": np.mean(regrets),
+        "mse": np.mean([((np.outer(y, y) - covariance) ** 2).sum() for y in test.to_numpy()]),
+        "risk": np.std(test @ weights / weights.sum()) * 252**0.5,
+        "rows": len(test),
+    }
+    assert row.to_dict() == pytest.approx(expected, rel=1e-8)
+
+
+def test_all_predictors_are_scored_on_the_same_rows_and_assets():
+    y = Y.to_numpy().copy()
+    y[:200, 0] = y[250, 1] = np.nan
+    table = cj.compare({"quick": OwnVariance(3.0), "slow": cj.ewma(20, min_periods=60)}, y, test_start=30)
+    quick, ready = cj.forecast(OwnVariance(3.0), y), cj.forecast(cj.ewma(20, min_periods=60), y).ready
+    expected = [marginal_log_density(*row) for row in zip(y, quick.mean, quick.covariance, ready, strict=True)]
+    assert table.loc["quick", "log_likelihood"] == pytest.approx(np.nanmean(expected))
+    assert table["rows"].tolist() == [240, 240]
+    assert table["log_likelihood"].is_monotonic_decreasing
+    assert np.isfinite(table["regret"]).all()
+
+
+def test_tuning_sees_only_training_rows():
+    table = cj.compare({"a": OwnVariance(5.0), "b": cj.tune(OwnVariance(5.0), Y[:150])}, Y, tune=["a"])
+    pd.testing.assert_series_equal(table.loc["a"], table.loc["b"], check_names=False)
+
+
+def test_regret_is_nan_when_no_quarter_has_enough_rows():
+    monthly = Y.set_axis(pd.period_range("1990-01", periods=len(Y), freq="M"))
+    assert cj.compare([cj.constant()], monthly).loc["constant()"].isna().to_dict()["regret"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"test_start": "2031"}, "outside the data, which has 300 rows, from 2020-01-01"),
+        ({"test_start": 2020}, "Write a year as text"),
+        ({"test_start": "soon"}, "not a date"),
+        ({"test_start": 0}, "needs training rows"),
+        ({"tune": ["other"]}, "tune names 'other'"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        cj.compare({"constant": cj.constant()}, Y, **options)
+
+
+@pytest.mark.parametrize(("frequency", "expected"), [("B", 252), ("D", 365), ("W", 52), ("ME", 12), ("h", 8760)])
+def test_rows_a_year_follow_the_dates(frequency, expected):
+    assert rows_a_year(pd.date_range("2000", periods=480, freq=frequency)) == expected

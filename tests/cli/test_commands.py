@@ -1,0 +1,111 @@
+import json
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import covjax as cj
+from covjax.cli.main import main
+from covjax.cli.models import PRESETS
+from covjax.cli.progress import Progress
+from tests.samples import frame
+
+
+@pytest.fixture
+def covjax(capsys, tmp_path, monkeypatch):
+    """Runs a command in a folder that holds returns.csv, and gives its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    frame().to_csv("returns.csv")
+
+    def run(command):
+        status = main(command.split() + ([] if command.startswith("devices") else ["--no-cache"]))
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_compare_prints_the_librarys_table_and_the_winners_forecast(covjax):
+    status, output, errors = covjax("compare returns.csv --test-start 2020-05 --json")
+    result = json.loads(output)
+    models = {name: preset.build() for name, preset in PRESETS.items()}
+    expected = cj.compare(models, frame(), test_start="2020-05", tune=["tuned-iewma"])
+    assert (status, errors, result["best"]) == (0, "", expected.index[0])
+    pd.testing.assert_frame_equal(pd.DataFrame(result["league"]).set_index("predictor").drop(columns="model"), expected)
+    assert np.shape(result["forecast"]["covariance"]) == (4, 4)
+
+    _, text, _ = covjax("compare returns.csv --test-start 2020-05")
+    assert f"{expected['log_likelihood'].iloc[0]:.3f}" in text
+    assert f"The forecast of {result['best']} for the row after 2020-07-28" in text
+
+
+def test_predict_writes_the_matrix(covjax):
+    status, output, _ = covjax("predict returns.csv --model ewma --drop B -o out.csv")
+    expected = cj.predict(cj.ewma(125), frame().drop(columns="B"))
+    assert status == 0
+    assert f"{expected.volatility['A']:.4g}" in output
+    assert f"{expected.correlation.loc['A', 'C']:.2f}" in output
+    pd.testing.assert_frame_equal(pd.read_csv("out.csv", index_col=0), expected.covariance)
+
+
+def test_the_example_runs_and_many_assets_get_a_summary(covjax):
+    status, output, _ = covjax("predict --example --model ewma")
+    assert status == 0
+    assert "AAPL" in output
+    assert "highest" in output
+
+
+def test_warnings_go_to_stderr_or_into_the_json(covjax):
+    frame().assign(D=0.0).to_csv("flat.csv")
+    assert "warning: These columns are constant" in covjax("predict flat.csv --model ewma")[2]
+    assert "'D'" in json.loads(covjax("predict flat.csv --model ewma --json")[1])["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("predict absent.csv", "no file at absent.csv"),
+        ("predict prices.csv", "--allow-levels"),
+        ("predict returns.csv --drop Z", "no column 'Z'"),
+        ("predict returns.csv -o returns.csv", "would overwrite the data"),
+        ("predict returns.csv -o absent/out.csv", "folder that exists"),
+        ("compare returns.csv --test-start 2031", "--test-start '2031' is outside the data"),
+        ("compare returns.csv --device gpu:99", "not available"),
+    ],
+)
+def test_bad_input_is_one_line_and_status_2(covjax, command, message):
+    (1 + frame()).cumprod().to_csv("prices.csv")
+    status, output, errors = covjax(command)
+    assert (status, output, errors.count("\n")) == (2, "", 1)
+    assert message in errors
+
+
+def test_devices_marks_the_selected_one(covjax):
+    assert json.loads(covjax("devices --device cpu --json")[1])["selected"] == "cpu:0"
+    assert "cpu:0" in covjax("devices")[1]
+
+
+def test_progress_appears_only_once_work_is_long(capsys):
+    with Progress(quiet=False) as progress:
+        progress("Quick")
+        progress("Slow", 1, 3)
+        time.sleep(1.6)
+    assert capsys.readouterr().err.startswith("[2/3] Slow")
+
+
+def test_a_second_run_comes_from_the_cache_and_a_damaged_cache_is_rebuilt(covjax, tmp_path):
+    def run():
+        command = [sys.executable, "-m", "covjax", "predict", "returns.csv", "--model", "ewma", "--json"]
+        settings = {"COVJAX_CACHE_DIR": "cache", "PYTHONPATH": os.pathsep.join(sys.path)}
+        output = subprocess.run(command, env=os.environ | settings, capture_output=True, check=True).stdout
+        return json.loads(output)["covariance"], {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/*/*")}
+
+    first = run()
+    assert {path.parent.name for path in first[1]} == {"covjax-traced", "covjax-compiled"}
+    assert run() == first
+    for path in first[1]:
+        path.write_bytes(path.read_bytes()[:100])
+    assert run()[0] == first[0]

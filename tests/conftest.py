@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+import covjax as cj
+
+# Compiling is nearly all of the suite's time, and the data is too small to repay optimisation.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """Reads a public data file from $COVJAX_DATA, and skips the test where there is none."""
+
+    def read(name):
+        path = Path(os.environ.get("COVJAX_DATA", "data")) / name
+        if not path.exists():
+            pytest.skip(f"set COVJAX_DATA to a folder that holds {name}")
+        return cj.read(path).drop(columns="RF", errors="ignore")
+
+    return read

@@ -1,0 +1,70 @@
+"""Data and plain NumPy oracles for the tests. Most share one shape, so that programs compile once."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy.stats import multivariate_normal
+
+import covjax as cj
+
+ROWS, ASSETS = 150, 4
+
+
+def returns(rows=ROWS, assets=ASSETS, seed=0):
+    """Correlated returns with heavy tails and a volatility that swings."""
+    rng = np.random.default_rng(seed)
+    level = np.exp(0.5 * np.sin(np.arange(rows) / 15))[:, None]
+    return 0.01 * level * (rng.standard_t(5, (rows, 1)) + rng.standard_t(5, (rows, assets))) * np.linspace(1, 2, assets)
+
+
+def frame(rows=ROWS, assets=ASSETS, seed=0):
+    dates = pd.bdate_range("2020-01-01", periods=rows, name="date")
+    return pd.DataFrame(returns(rows, assets, seed), dates, [chr(ord("A") + i) for i in range(assets)])
+
+
+def with_gaps(y):
+    """A late listing, a halt, a holiday and a delisting."""
+    y = y.copy()
+    y[:45, 0] = y[70:78, 1] = y[90] = y[130:, 2] = np.nan
+    return y
+
+
+def weighted_second_moment(y, weight_of_age):
+    """The forecast after the last row of y."""
+    weights = weight_of_age(np.arange(len(y), 0, -1.0))
+    return (y.T * weights) @ y / weights.sum()
+
+
+def marginal_log_density(outcome, mean, covariance, ready):
+    used = ~np.isnan(outcome) & ready
+    return (
+        multivariate_normal(mean[used], covariance[np.ix_(used, used)]).logpdf(outcome[used]) if used.any() else np.nan
+    )
+
+
+def correlation_of(covariance):
+    deviations = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    return covariance / deviations[..., :, None] / deviations[..., None, :]
+
+
+class VarianceState(NamedTuple):
+    squares: jnp.ndarray
+    weight: jnp.ndarray
+
+
+class OwnVariance(cj.Predictor):
+    """A user's own predictor, written as steps alone."""
+
+    log_halflife: float
+
+    def init(self, n):
+        return VarianceState(jnp.zeros(n), jnp.zeros(n))
+
+    def predict(self, state, x=None):
+        return cj.Forecast.diagonal(state.squares / jnp.maximum(state.weight, 1e-9), ready=state.weight > 3)
+
+    def update(self, state, y, x=None):
+        beta, seen = jnp.exp2(-jnp.exp(-self.log_halflife)), ~jnp.isnan(y)
+        return VarianceState(beta * state.squares + jnp.where(seen, y, 0) ** 2, beta * state.weight + seen)

@@ -1,0 +1,150 @@
+"""The laws of a predictor. Every predictor and combinator joins CASES."""
+
+import functools
+import io
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import covjax as cj
+from covjax.core.trees import cast
+from covjax.tuning.descent import join_free, split_free
+from tests.samples import ASSETS, ROWS, OwnVariance, marginal_log_density, returns, with_gaps
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+CASES = {
+    "constant": lambda: cj.constant(mean=True),
+    "sma": lambda: cj.sma(30),
+    "ewma": lambda: cj.ewma(20),
+    "sigmoid": lambda: cj.ewma(cj.sigmoid_decay(0.2, 25, length=64), loading=0.05),
+    "iewma": lambda: cj.iewma(10, 30, clip=2.5, mean=True),
+    "cm_iewma": lambda: cj.cm_iewma([(5, 15), (20, 40)]),
+    "own": lambda: OwnVariance(2.5),
+    "chain": lambda: cj.chain(OwnVariance(2.5), cj.constant(mean=True)),
+    "combine": lambda: cj.combine(OwnVariance(2.0), cj.constant(), window=5),
+    "permute": lambda: cj.permute(cj.chain(cj.constant(), OwnVariance(2.5)), [2, 0, 3, 1]),
+    "student_t": lambda: cj.student_t(OwnVariance(2.5), 6.0),
+}
+CLEAN, GAPPY = returns(), with_gaps(returns())
+
+
+@pytest.fixture(params=CASES)
+def case(request):
+    return request.param
+
+
+@functools.cache
+def model(case, unit=1):
+    return cast(cj.fit(CASES[case](), unit * returns(seed=1)), np.float64)
+
+
+@eqx.filter_jit
+def run(predictor, y):
+    path = predictor(y)
+    return path.mean, path.covariance, path.ready, path.whitener
+
+
+def path(predictor, y):
+    return [np.asarray(part) for part in run(predictor, jnp.asarray(y))]
+
+
+def test_a_row_changes_no_forecast_up_to_its_own(case):
+    for y in (CLEAN, GAPPY):
+        for row, change in [(64, 9.0), (100, -7.0), (110, np.nan)]:
+            changed = y.copy()
+            changed[row, 3] *= change
+            for before, after in zip(path(model(case), y), path(model(case), changed), strict=True):
+                np.testing.assert_allclose(after[: row + 1], before[: row + 1], rtol=1e-9, atol=1e-15)
+
+
+def test_steps_equal_the_path(case):
+    predictor = model(case)
+
+    @jax.jit
+    def step(state, row):
+        law = predictor.predict(state)
+        return predictor.update(state, row), (law.mean, law.covariance, law.ready)
+
+    for y in (CLEAN, GAPPY):
+        state, laws = cast(predictor.init(ASSETS), y.dtype), []
+        for row in y:
+            state, law = step(state, row)
+            laws.append(law)
+        for stepped, whole in zip(zip(*laws, strict=True), path(predictor, y), strict=False):
+            np.testing.assert_allclose(np.stack(stepped), whole, rtol=1e-6, atol=1e-13)
+
+
+def test_forecasts_are_finite_and_positive_definite(case):
+    awkward = CLEAN.copy()
+    awkward[:, 1], awkward[:, 2], awkward[:100, 3] = awkward[:, 0], 0, np.nan
+    for y in (CLEAN, GAPPY, awkward, np.full_like(CLEAN, np.nan)):
+        mean, covariance, _, whitener = path(model(case), y)
+        assert np.isfinite(mean).all()
+        assert np.isfinite(np.linalg.cholesky(covariance)).all()
+        assert (np.triu(whitener, 1) == 0).all()
+        identity = np.broadcast_to(np.eye(ASSETS), covariance.shape)
+        np.testing.assert_allclose(whitener.mT @ covariance @ whitener, identity, atol=1e-5)
+
+
+def test_scores_are_the_marginal_densities_of_the_path(case):
+    predictor = model(case)
+    for y in (CLEAN, GAPPY):
+        if case == "student_t":
+            expected = predictor(y).log_likelihood(y)
+        else:
+            expected = [marginal_log_density(*row) for row in zip(y, *path(predictor, y)[:3], strict=True)]
+        assert np.isfinite(expected).sum() > ROWS / 2
+        np.testing.assert_allclose(cj.score(predictor, y), expected, rtol=1e-7, atol=1e-7)
+
+
+def test_percent_and_fractions_agree(case):
+    mean, covariance, ready, _ = path(model(case), GAPPY)
+    scaled = path(model(case, 100), 100 * GAPPY)
+    pairs = ready[:, :, None] & ready[:, None, :]
+    np.testing.assert_array_equal(scaled[2], ready)
+    np.testing.assert_allclose(scaled[0][ready], 100 * mean[ready], rtol=1e-5, atol=1e-9)
+    np.testing.assert_allclose(scaled[1][pairs], 1e4 * covariance[pairs], rtol=1e-5, atol=1e-9)
+
+
+def test_float32_stays_near_float64(case):
+    for y in (CLEAN, GAPPY):
+        single = cj.score(model(case), jnp.asarray(y, jnp.float32))
+        assert single.dtype == jnp.float32
+        np.testing.assert_allclose(single, cj.score(model(case), y), atol=5e-3)
+
+
+def test_jit_vmap_and_grad_match_finite_differences_and_lower_for_cuda(case):
+    free, rest = split_free(model(case))
+    parameters, unravel = ravel_pytree(free)
+    start = np.append(parameters, 1.0)  # the last coordinate scales the data, so that every predictor has a gradient
+
+    def loss(point, y):
+        return cj.loss(join_free(unravel(point[:-1].astype(parameters.dtype)), rest), y * point[-1])
+
+    batched = jax.jit(jax.vmap(jax.value_and_grad(loss), (0, None)))
+    direction, step = np.random.default_rng(0).normal(size=len(start)), 1e-6
+    points = start + step * np.outer([0, 1, -1], direction)
+    for y in (CLEAN, GAPPY):
+        values, gradients = batched(points, y)
+        np.testing.assert_allclose(values[0], cj.loss(model(case), y), rtol=1e-9)
+        np.testing.assert_allclose(gradients[0] @ direction, (values[1] - values[2]) / (2 * step), rtol=1e-4, atol=1e-7)
+
+    def everything(y):
+        return batched(points, y), run(cj.fit(model(case), y), y)
+
+    program = jax.export.export(jax.jit(everything), platforms=["cuda"])(CLEAN).mlir_module()
+    assert "callback" not in program
+    assert "lapack_" not in program
+
+
+def test_leaves_survive_saving_and_loading(case):
+    file = io.BytesIO()
+    eqx.tree_serialise_leaves(file, model(case))
+    file.seek(0)
+    loaded = eqx.tree_deserialise_leaves(file, jax.tree.map(jnp.zeros_like, model(case)))
+    np.testing.assert_array_equal(path(loaded, GAPPY)[1], path(model(case), GAPPY)[1])
