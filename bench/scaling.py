@@ -1,4 +1,4 @@
-"""`score` as rows grow tenfold, on simulated returns of 49 assets. Memory is all that the compiled program allocates."""
+"""`score` as rows grow tenfold, on simulated returns of 49 assets. Memory is what the compiled program takes."""
 
 from functools import partial
 

@@ -124,7 +124,8 @@ def test_jit_vmap_and_grad_match_finite_differences_and_lower_for_cuda(case):
     start = np.append(parameters, 1.0)  # the last coordinate scales the data, so that every predictor has a gradient
 
     def loss(point, y):
-        return cj.loss(join_free(unravel(point[:-1].astype(parameters.dtype)), rest), y * point[-1])
+        scaled = jnp.where(jnp.isnan(y), jnp.nan, jnp.nan_to_num(y) * point[-1])
+        return cj.loss(join_free(unravel(point[:-1].astype(parameters.dtype)), rest), scaled)
 
     batched = jax.jit(jax.vmap(jax.value_and_grad(loss), (0, None)))
     direction, step = np.random.default_rng(0).normal(size=len(start)), 1e-6

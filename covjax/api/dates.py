@@ -86,7 +86,7 @@ def rows_a_year(dates: pd.DatetimeIndex | None) -> float:
     """How many rows make a year, going by their usual spacing. Rows without dates count as trading days."""
     if dates is None or len(dates) < 2:
         return TRADING_DAYS
-    days = (dates[1:] - dates[:-1]).median() / pd.Timedelta(days=1)
+    days = pd.Series(dates[1:] - dates[:-1]).median() / pd.Timedelta(days=1)
     if days > 4:
         return round(365.25 / days) or 365.25 / days
     open_days = 365 if dates.dayofweek.nunique() == 7 else TRADING_DAYS

@@ -43,7 +43,7 @@ def open_cache() -> Runner:
                     entry.unlink(missing_ok=True)
     except OSError:
         return run_directly
-    jax.config.update("jax_compilation_cache_dir", jax.config.jax_compilation_cache_dir or str(compiled))
+    jax.config.update("jax_compilation_cache_dir", jax.config.values["jax_compilation_cache_dir"] or str(compiled))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.jit(jnp.linalg.cholesky).lower(jnp.eye(2))  # JAX binds LAPACK when it lowers a call, not when it loads one
     return functools.partial(_run_cached, traced, {})
@@ -67,9 +67,9 @@ def _run_cached(folder: Path, loaded: dict[str, Any], function: Callable[..., An
         layouts = []
 
         def flat(*leaves: Any) -> list[Any]:
-            outputs, layout = jax.tree.flatten(function(*eqx.combine(structure.unflatten(leaves), static)))
-            layouts.append(layout.unflatten([0] * len(outputs)))  # a tree survives pickling; its treedef does not
-            return outputs
+            outputs = function(*eqx.combine(jax.tree.unflatten(structure, leaves), static))
+            layouts.append(jax.tree.map(lambda _: 0, outputs))  # a tree survives pickling; its treedef does not
+            return jax.tree.leaves(outputs)
 
         return bytes(jax.export.export(jax.jit(flat), platforms=_platforms())(*leaves).serialize()), layouts[0]
 

@@ -68,7 +68,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
 def _entries(league: League) -> list[dict[str, Any]]:
     return [
         {"predictor": name, "model": repr(league.models[str(name)])}
-        | {column: None if math.isnan(value) else value for column, value in row.items()}
+        | {str(column): None if math.isnan(value) else value for column, value in row.items()}
         for name, row in league.table.to_dict("index").items()
     ]
 

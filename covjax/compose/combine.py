@@ -120,8 +120,11 @@ def combine(*experts: Predictor | Float[ArrayLike, "T n n"], window: int = 10, m
     """
     if not experts:
         raise ValueError("combine needs at least one expert, as in combine(ewma(21), ewma(125)).")
-    predictors = tuple(given(e) if hasattr(e, "shape") else require_predictor(e, "combine") for e in experts)  # type: ignore[arg-type]
-    return Combination(predictors, row_count(window, "window"), row_count(max_steps, "max_steps"))
+    return Combination(tuple(map(_as_expert, experts)), row_count(window, "window"), row_count(max_steps, "max_steps"))
+
+
+def _as_expert(candidate: Any) -> Predictor:
+    return given(candidate) if hasattr(candidate, "shape") else require_predictor(candidate, "combine")
 
 
 def _ready(groups: Sequence[Forecast]) -> Bool[Array, "*batch n"]:

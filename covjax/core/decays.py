@@ -178,7 +178,7 @@ def sigmoid_decay(slope: Scalar, midpoint: Scalar, *, length: int | None = None)
     elif length is None:
         reach = max(float(middle.value), 0) + math.log(1e10) / float(steepness.value)
         length = 2 ** min(max(math.ceil(math.log2(reach)), 9), 13)
-    return Sigmoid(steepness, middle, row_count(length, "length"))
+    return Sigmoid(slope=steepness, midpoint=middle, length=row_count(length, "length"))
 
 
 def as_decay(decay: Decay | Scalar, name: str) -> Decay:

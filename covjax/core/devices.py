@@ -22,7 +22,7 @@ def available_devices() -> dict[str, Device]:
 def pick_device(request: str | Device | None = None) -> Device:
     """The device asked for ("cpu", "gpu", "gpu:1" or a jax.Device), or else JAX's default: a GPU if it has one."""
     if request is None or request == "auto":
-        return pick_device(jax.config.jax_default_device or jax.local_devices()[0])
+        return pick_device(jax.config.values["jax_default_device"] or jax.local_devices()[0])
     if isinstance(request, jax.Device):
         return request
     name = str(request).strip().lower().replace("cuda", "gpu")

@@ -1,70 +1,94 @@
-"""L-BFGS with backtracking, as one compiled loop."""
+"""L-BFGS in a box, as one compiled loop.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+optax has an L-BFGS, but it takes no bounds, and its line search compiles a second copy of the
+objective, which is most of a run's time. Nothing here depends on the objective's scale.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-Point = Float[Array, " d"]
+from covjax.solvers.minimum import Box, Minimum, Objective, Point, unstarted
 
-_LONGEST_MOVE = 1.0  # in any coordinate; parameters are stored on log-like scales
-_SHORTEST_MOVE = 1e-6
-
-
-class Minimum(NamedTuple):
-    point: Point
-    value: Float[Array, ""]
-    gradient: Point
-    evaluations: Int[Array, ""]
-    converged: Bool[Array, ""]
+_MEMORY = 30
+_FIRST_MOVE, _LONGEST_MOVE, _SHORTEST_MOVE = 0.5, 1.5, 1e-6  # in any coordinate; parameters are on log-like scales
 
 
 class _Search(NamedTuple):
     best: Minimum
     move: Point  # from the best point to the next one to try
-    curvature: Any
+    steps: Float[Array, "memory d"]  # newest first; zero where there is none yet
+    changes: Float[Array, "memory d"]  # of the gradient over each step
 
 
-def minimise(objective: Callable[[Point], Float[Array, ""]], start: Point, max_evaluations: int) -> Minimum:
+def minimise(
+    objective: Objective, start: Point, max_evaluations: int, box: Box = (-jnp.inf, jnp.inf), tolerance: float = 1e-7
+) -> Minimum:
     """A local minimum, never worse than the start.
 
-    optax supplies the directions. The line search is folded into the main loop because each call
-    site of the objective would compile another copy of it, and compiling is most of a run's time.
+    It has converged when the last gain and the next expected one are below `tolerance` times the gain so far.
     """
-    import optax  # slow to import, and only tuning needs it
-
-    directions = optax.scale_by_lbfgs(memory_size=20)
     eps = float(jnp.finfo(start.dtype).eps)
-    flat = max(1e-6, 1e3 * eps)
 
     def accept(search: _Search, point: Point, value: Float[Array, ""], gradient: Point) -> _Search:
-        ascent, curvature = directions.update(gradient, search.curvature, point)
-        # Where the loss is concave the estimate can point uphill; the other way is then downhill.
-        move = -ascent * jnp.sign(jnp.vdot(ascent, gradient))
-        move = move / jnp.maximum(1, jnp.abs(move).max() / _LONGEST_MOVE)
-        converged = jnp.abs(gradient).max() <= flat
-        return _Search(Minimum(point, value, gradient, search.best.evaluations, converged), move, curvature)
+        best = search.best
+        free = ~((point <= box[0]) & (gradient > 0) | (point >= box[1]) & (gradient < 0))
+        step, change = point - best.point, jnp.where(free, gradient - best.gradient, 0)
+        curved = step @ change > 0
+        steps, changes = (
+            jnp.where(curved, jnp.concatenate([new[None], old[:-1]]), old)
+            for new, old in ((step, search.steps), (change, search.changes))
+        )
+        move = jnp.where(free, _direction(jnp.where(free, gradient, 0), steps, changes), 0)
+        # Where the loss is concave the memory has nothing to add, so lengthen the stride.
+        length, last = jnp.abs(move).max(), jnp.abs(step).max()
+        wanted = jnp.minimum(jnp.where(curved, length, jnp.where(last > 0, 3 * last, _FIRST_MOVE)), _LONGEST_MOVE)
+        move = move * wanted / jnp.where(length > 0, length, 1)
 
-    def reject(search: _Search, *trial: Float[Array, "..."]) -> _Search:
+        negligible = tolerance * (best.curve[0] - value) + 4 * eps * jnp.abs(value)
+        converged = (length == 0) | (jnp.maximum(best.value - value, -gradient @ move) <= negligible)
+        return _Search(Minimum(point, value, gradient, best.curve, best.evaluations, converged), move, steps, changes)
+
+    def reject(search: _Search, point: Point, value: Float[Array, ""], gradient: Point) -> _Search:
+        best = search.best
+        slope = best.gradient @ search.move
+        shrink = jnp.clip(jnp.nan_to_num(slope / (2 * (slope - value + best.value))), 0.1, 0.5)
         # No descent at this resolution: a kink, or the noise floor of the dtype.
-        converged = jnp.isfinite(search.best.value) & (jnp.abs(search.move).max() < _SHORTEST_MOVE)
-        return search._replace(best=search.best._replace(converged=converged), move=search.move / 4)
+        converged = jnp.isfinite(best.value) & (jnp.abs(search.move).max() < _SHORTEST_MOVE)
+        return search._replace(best=best._replace(converged=converged), move=shrink * search.move)
 
     def step(search: _Search) -> _Search:
         best = search.best
-        point = best.point + search.move
+        point = jnp.clip(best.point + search.move, *box)
         value, gradient = jax.value_and_grad(objective)(point)
-        descends = value < best.value + 1e-4 * jnp.vdot(best.gradient, search.move)
-        search = search._replace(best=best._replace(evaluations=best.evaluations + 1))
-        return jax.lax.cond(descends & jnp.isfinite(gradient).all(), accept, reject, search, point, value, gradient)
+        sufficient = best.value + 1e-4 * jnp.minimum(best.gradient @ (point - best.point), 0)
+        descends = (value < sufficient) & jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        search = search._replace(best=best.noting(jnp.where(descends, value, best.value)))
+        return jax.lax.cond(descends, accept, reject, search, point, value, gradient)
 
     def unfinished(search: _Search) -> Bool[Array, ""]:
-        best = search.best
-        started_well = (best.evaluations == 0) | jnp.isfinite(best.value)
-        return started_well & ~best.converged & (best.evaluations < max_evaluations)
+        return search.best.unfinished
 
-    still = jnp.zeros_like(start)
-    nothing = Minimum(start, jnp.array(jnp.inf, start.dtype), still, jnp.zeros((), int), jnp.array(False))
-    return jax.lax.while_loop(unfinished, step, _Search(nothing, still, directions.init(start))).best
+    blank = jnp.zeros((_MEMORY, len(start)), start.dtype)
+    first = _Search(unstarted(jnp.clip(start, *box), max_evaluations), blank[0], blank, blank)
+    return jax.lax.while_loop(unfinished, step, first).best
+
+
+def _direction(gradient: Point, steps: Float[Array, "memory d"], changes: Float[Array, "memory d"]) -> Point:
+    """Minus the gradient times the inverse Hessian that the steps imply: Nocedal's two-loop recursion."""
+    products = (steps * changes).sum(1)
+    inverses = jnp.where(products > 0, 1 / products, 0)
+
+    def down(vector: Point, pair: tuple[Point, Point, Float[Array, ""]]) -> tuple[Point, Float[Array, ""]]:
+        step, change, inverse = pair
+        return vector - inverse * (step @ vector) * change, inverse * (step @ vector)
+
+    def up(vector: Point, pair: tuple[Point, Point, Float[Array, ""], Float[Array, ""]]) -> tuple[Point, None]:
+        step, change, inverse, share = pair
+        return vector + (share - inverse * (change @ vector)) * step, None
+
+    vector, shares = jax.lax.scan(down, gradient, (steps, changes, inverses))
+    scale = jnp.where(products[0] > 0, products[0] / (changes[0] @ changes[0]), 1)
+    return -jax.lax.scan(up, scale * vector, (steps, changes, inverses, shares), reverse=True)[0]

@@ -80,7 +80,9 @@ def _newton(linear: Terms, quadratic: Square, max_steps: int) -> _Iterate:
         return evaluate(weights / weights.sum(), now.steps + 1)
 
     start = evaluate(jnp.full(size, 1 / size, linear.dtype), jnp.zeros((), int))
-    return jax.lax.while_loop(lambda now: (now.gap > _tolerance(linear)) & (now.steps < max_steps), step, start)
+    found = jax.lax.while_loop(lambda now: (now.gap > _tolerance(linear)) & (now.steps < max_steps), step, start)
+    # A gap that float32 can certify still leaves the weights loose, and one more step fixes them.
+    return found if linear.dtype == jnp.float64 else step(found)._replace(gap=found.gap)
 
 
 def _quadratic_minimum(hessian: Square, gradient: Weights, start: Weights) -> Weights:

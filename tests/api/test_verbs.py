@@ -144,7 +144,9 @@ def test_devices_can_be_chosen_and_an_absent_one_is_an_error():
 
 
 def test_importing_changes_no_jax_setting():
-    script = "import jax; before = dict(jax.config.values); import covjax; assert before.items() <= jax.config.values.items()"
+    script = (
+        "from jax import config; old = dict(config.values); import covjax; assert config.values == config.values | old"
+    )
     subprocess.run([sys.executable, "-c", script], check=True)
 
 

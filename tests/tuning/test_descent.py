@@ -33,7 +33,8 @@ def test_tail_weight_is_recovered_through_a_fit():
 
 
 def test_a_users_float_is_tuned_and_a_short_run_warns():
-    assert cj.loss(cj.tune(OwnVariance(5.0), Y), Y) < cj.loss(OwnVariance(5.0), Y) - 0.1
+    best = optimize.minimize_scalar(lambda log_halflife: cj.loss(OwnVariance(log_halflife), Y), bounds=(0, 6))
+    assert cj.tune(OwnVariance(5.0), Y).log_halflife == pytest.approx(best.x, abs=1e-3)
     with pytest.warns(cj.ConvergenceWarning, match="max_steps"):
         cj.tune(OwnVariance(5.0), Y, max_steps=2)
 

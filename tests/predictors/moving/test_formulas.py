@@ -16,7 +16,7 @@ Y = returns()
         (cj.ewma(20), lambda age: 0.5 ** (age / 20)),
         (cj.ewma(cj.sigmoid_decay(0.2, 25)), lambda age: expit(0.2 * (25 - age))),
     ],
-    ids=repr,
+    ids=["window", "halflife", "sigmoid"],
 )
 def test_a_moving_average_weighs_earlier_rows_by_age(predictor, weight_of_age):
     expected = [weighted_second_moment(Y[:row], weight_of_age) for row in range(20, len(Y) + 1)]
