@@ -33,8 +33,8 @@ def check_not_prices(table: Table) -> None:
     # A lone column of small positive numbers is more likely an interest rate.
     if 2 * len(levels) > values.shape[1] or any(columns[i].max() > 0.5 for i in levels):
         raise ValueError(
-            f"These columns look like prices, not returns: {listing(table.names(np.array(levels)))}. They are always positive "
-            "and change little from row to row. Convert them, as with prices.pct_change(fill_method=None). "
+            f"These columns look like prices, not returns: {listing(table.names(np.array(levels)))}. They are always "
+            "positive and change little from row to row. Convert them, as with prices.pct_change(fill_method=None). "
             "If they really are the outcomes to forecast, pass allow_levels=True."
         )
 

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from covjax.core.parameters import one_of, row_count
+
 TRADING_DAYS = 252
 _ROWS_A_QUARTER = 63  # for rows without dates
 _ISO_START = r"\s*\d{4}[-/]\d\d"
@@ -73,6 +75,16 @@ def row_at(moment: Any, dates: pd.DatetimeIndex | None, rows: int, name: str) ->
         advice = " Write a year as text, as in '2019'." if dates is not None and isinstance(moment, int) else ""
         raise ValueError(f"{name}={moment!r} is outside the data, which has {extent}.{advice}")
     return row
+
+
+def schedule(every: int | str, dates: pd.DatetimeIndex | None, first: int, rows: int) -> Int[np.ndarray, " K"]:
+    """Row `first`, then one `every` so many rows, or the first row of each later calendar period."""
+    if not isinstance(every, str):
+        return np.arange(first, rows, row_count(every, "every"))
+    if dates is None:
+        raise ValueError(f"every={every!r} is a calendar period, but the rows have no dates. Give a number of rows.")
+    periods = dates[first:].tz_localize(None).to_period(one_of(every, "every", ("D", "W", "M", "Q", "Y")))
+    return first + np.flatnonzero(~periods.duplicated())
 
 
 def quarters(dates: pd.DatetimeIndex | None, rows: int) -> Int[np.ndarray, " T"]:

@@ -83,8 +83,8 @@ def warn_if_unconverged(converged: Bool[np.ndarray, "..."]) -> None:
     """Warn about rows on which a forecast's inner solver stopped short."""
     if failed := int((~converged).sum()):
         warn(
-            f"The combination weights did not converge on {failed} of {converged.size} rows. "
-            "Those forecasts are valid but not optimal. Raise combine's max_steps.",
+            f"A solver did not converge for {failed} of {converged.size} forecasts, which are valid but not optimal. "
+            "For combine, raise max_steps. For a fitted model, call fit on it again, or give it more rows.",
             ConvergenceWarning,
         )
 

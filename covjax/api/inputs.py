@@ -1,27 +1,19 @@
 """Checked inputs, and the device and precision in which the core runs on them."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from covjax.api import checks, diagnostics
+from covjax.api.running import Result, Runner, in_float64, run_directly, to_numpy
 from covjax.api.tables import Table, as_table
 from covjax.core.devices import Device, pick_device
 from covjax.core.predictor import Predictor, as_rows, require_predictor
 from covjax.core.trees import is_traced
-
-Result = TypeVar("Result")
-Runner = Callable[..., Any]
-
-
-def run_directly(function: Callable[..., Result], *arguments: Any) -> Result:
-    """The plain `Runner`. The command line has one that keeps programs on disk."""
-    return function(*arguments)
 
 
 @dataclass(frozen=True)
@@ -72,15 +64,3 @@ def prepare(y: Any, x: Any, device: str | Device | None, allow_levels: bool, *al
     # Under jit, even arithmetic on constants is traced.
     pure = isinstance(y, jax.Array) or is_traced((features and features.values, also_traced, jnp.negative(np.int8(0))))
     return Inputs(outcomes, features, None if pure and device is None else pick_device(device), pure)
-
-
-@contextmanager
-def in_float64(device: Device | None) -> Iterator[None]:
-    """Run JAX in 64-bit mode on this device, leaving its global settings alone."""
-    with jax.enable_x64(True), jax.default_device(device):
-        yield
-
-
-def to_numpy(tree: Result) -> Result:
-    """Copy JAX arrays to the host, where float64 stays float64."""
-    return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, jax.Array) else leaf, tree)

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from covjax.api.inputs import in_float64, to_numpy
 from covjax.api.labels import Labels, listing
+from covjax.api.running import in_float64, to_numpy
 from covjax.api.tables import as_numbers, as_table
 from covjax.core.devices import Device
 from covjax.core.forecast import Forecast

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from covjax.api import dates, diagnostics
-from covjax.api.inputs import Inputs, in_float64, prepare
+from covjax.api.inputs import Inputs, prepare
 from covjax.api.labels import listing
-from covjax.api.tuning import tune_inputs
+from covjax.api.running import in_float64
+from covjax.api.tuning import plan_job, run_job
 from covjax.api.verbs import Where, fit_inputs
+from covjax.api.walking import refit
 from covjax.core.devices import pick_device
 from covjax.core.predictor import Predictor, require_predictor
 from covjax.evaluate.outcomes import Outcomes, outcome_path
@@ -25,7 +28,7 @@ Progress = Callable[[str, int, int], None]
 @dataclass(frozen=True)
 class League:
     table: pd.DataFrame  # best first
-    models: dict[str, Predictor]  # as fitted on the training rows
+    models: dict[str, Predictor]  # as last fitted
     test_start: int
     periods_per_year: float
 
@@ -37,6 +40,8 @@ def compare(
     test_start: Any = 0.5,
     *,
     tune: bool | Collection[str] = False,
+    walk_forward: int | str | None = None,
+    window: int | None = None,
     periods_per_year: float | None = None,
     progress: Progress | None = None,
     device: Where = None,
@@ -51,6 +56,8 @@ def compare(
         predictors: a dict of names and predictors, or just the predictors.
         test_start: a date, a row number, or a fraction of the rows.
         tune: True to tune every predictor on the training rows, or the names of those to tune.
+        walk_forward: refit, or retune, through the test rows: every so many rows, or each "M", "Q" or "Y".
+        window: with `walk_forward`, learn from this many latest rows; by default from all so far.
         periods_per_year: for annualising the risk. By default it is read off the dates, or is 252.
         progress: called before each stage with its description, the stages done and their total.
 
@@ -60,7 +67,9 @@ def compare(
         the minimum-variance portfolio, in the units of y) and the number of `rows` scored.
     """
     inputs = prepare(y, x, device, allow_levels)
-    league = run_league(predictors, inputs, test_start, tune, periods_per_year, progress)
+    if window is not None and walk_forward is None:
+        raise ValueError("window limits the rows of each refit, so it needs walk_forward, as in walk_forward='Y'.")
+    league = run_league(predictors, inputs, test_start, tune, periods_per_year, progress, walk_forward, window)
     return inputs.y.labels.summary(league.table)
 
 
@@ -71,6 +80,8 @@ def run_league(
     tune: bool | Collection[str],
     periods_per_year: float | None,
     progress: Progress | None,
+    every: int | str | None = None,
+    window: int | None = None,
 ) -> League:
     """`compare` on prepared inputs, with the fitted models."""
     inputs = _on_host(inputs)
@@ -84,15 +95,12 @@ def run_league(
     report = progress or (lambda *_: None)
 
     asked = ~np.isnan(y.values) & (np.arange(rows) >= start)[:, None]
-    outcomes, stages = {}, len(models) + 1
+    outcomes, runs, stages = {}, {}, len(models) + 1
     for done, (name, predictor) in enumerate(models.items()):
         inputs.admit(predictor, "compare")
-        report(f"{'Tuning and scoring' if name in to_tune else 'Scoring'} {name}", done, stages)
-        if name in to_tune or predictor.has_coefficients:
-            if start == 0:
-                raise ValueError(f"{name!r} needs training rows, but the test starts at the first. Start it later.")
-            models[name] = (tune_inputs if name in to_tune else fit_inputs)(predictor, inputs.rows(slice(start)))
-        outcomes[name] = inputs.run(outcome_path, models[name], asked)
+        report(f"{'Fitting and scoring' if name in to_tune or predictor.has_coefficients else 'Scoring'} {name}", done, stages)
+        models[name], runs[name] = _train(name, predictor, inputs, start, name in to_tune, every, window)
+        outcomes[name] = runs[name](asked)
 
     report("Measuring all on the same rows", stages - 1, stages)
     common = np.logical_and.reduce([outcome.used for outcome in outcomes.values()])
@@ -107,7 +115,7 @@ def run_league(
         def on(cells: Cells) -> Outcomes:
             first = outcomes[name]
             same = ((first.used == cells).all(1) | ~cells.any(1)).all()
-            return first if same else inputs.run(outcome_path, models[name], cells)
+            return first if same else runs[name](cells)
 
         outcome, scored = on(common), common.any(1)
         diagnostics.require_finite(np.isfinite(outcome.log_likelihood) | ~scored, y)
@@ -122,6 +130,21 @@ def run_league(
 
     table = pd.DataFrame([measure(name) for name in models], pd.Index(list(models), name="predictor"))
     return League(table.sort_values("log_likelihood", ascending=False, kind="stable"), models, start, yearly)
+
+
+def _train(
+    name: str, predictor: Predictor, inputs: Inputs, start: int, tune: bool, every: int | str | None, window: int | None
+) -> tuple[Predictor, Callable[[Cells], Outcomes]]:
+    """The latest model, and a function that measures the test rows on some cells."""
+    if tune or predictor.has_coefficients:
+        if start == 0:
+            raise ValueError(f"{name!r} needs training rows, but the test starts at the first. Start it later.")
+        job, training = plan_job(predictor) if tune else None, inputs.rows(slice(start))
+        if every is not None:
+            refits = refit(predictor, inputs, start, every, window, job)
+            return refits.model(-1), partial(refits.measure, inputs, outcome_path)
+        predictor = fit_inputs(predictor, training) if job is None else run_job(job, training).predictor
+    return predictor, partial(inputs.run, outcome_path, predictor)
 
 
 @dataclass(frozen=True)

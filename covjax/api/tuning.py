@@ -1,51 +1,127 @@
 """The verb `tune`."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from covjax.api import diagnostics
 from covjax.api.inputs import Inputs, prepare
-from covjax.api.verbs import Model, Where, fit_inputs
-from covjax.core.parameters import row_count
-from covjax.core.trees import is_traced
-from covjax.tuning.descent import descend, has_free, join_free, split_free
+from covjax.api.verbs import Where, fit_inputs
+from covjax.core.parameters import one_of, row_count
+from covjax.core.predictor import Predictor, require_predictor
+from covjax.core.trees import is_traced, nodes
+from covjax.tuning import auto, objectives
+from covjax.tuning.descent import Plan, descend, hand_over
+from covjax.tuning.objectives import Objective
+from covjax.tuning.space import Bounds, Names, Space, choose
 
-MAX_STEPS = 200
+
+class Tuning(NamedTuple):
+    """What `tune(..., full_output=True)` gives."""
+
+    predictor: Any
+    losses: Any  # the best loss after each step; for JAX input, padded with NaN to `max_steps`
+    converged: Any
+
+
+@dataclass(frozen=True)
+class Job:
+    """A predictor, with its self-tuning parts held, and how to tune it."""
+
+    predictor: Predictor
+    space: Space
+    plan: Plan
+
+    def released(self, predictor: Predictor) -> Any:
+        return hand_over(predictor, False, self.plan.horizon)
 
 
 def tune(
-    p: Model,
+    p: Predictor,
     y: Any,
     x: Any = None,
     *,
-    max_steps: int = MAX_STEPS,
+    free: Names | None = None,
+    frozen: Names = (),
+    bounds: Bounds | None = None,
+    objective: Objective | None = None,
+    horizon: int | None = None,
+    optimizer: Any = None,
+    starts: int = 1,
+    seed: int = 0,
+    max_steps: int | None = None,
+    full_output: bool = False,
     device: Where = None,
     allow_levels: bool = False,
-) -> Model:
-    """A copy of the predictor with hyper-parameters that minimise its out-of-sample loss on these rows, then fitted.
+) -> Any:
+    """A copy of the predictor with the hyper-parameters that minimise its out-of-sample loss on these rows, fitted.
 
-    Tunes every half-life, sigmoid slope and midpoint and tail weight, and every float of a predictor
-    of your own, by L-BFGS from their present values, in at most `max_steps` gradient evaluations.
+    Args:
+        free: the hyper-parameters to tune; by default all. A name from `hyperparameters`, or some of its words.
+        frozen: those to leave as they are.
+        bounds: for some names, (lowest, highest) in natural units, with None for no limit.
+        objective: "likelihood" (the default), "gaussian", "balanced", "squared_error", "mean_error",
+            or a function of one row's `Forecast` and outcome that gives a loss.
+        horizon: tune the forecast of the sum of this many rows; by default 1.
+        optimizer: any optax optimiser; by default L-BFGS.
+        starts: search from this many points at once: the predictor's values, and others scattered by `seed`.
+        max_steps: the most gradients to evaluate for each start; by default 200.
+        full_output: return a `Tuning`, with the loss curve and whether it converged.
     """
-    return tune_inputs(p, prepare(y, x, device, allow_levels, p), row_count(max_steps, "max_steps"))
+    job = plan_job(
+        p,
+        free=free,
+        frozen=frozen,
+        bounds=bounds,
+        objective=objective,
+        horizon=horizon,
+        optimizer=optimizer,
+        starts=starts,
+        seed=seed,
+        max_steps=max_steps,
+    )
+    result = run_job(job, prepare(y, x, device, allow_levels, p))
+    return result if full_output else result.predictor
 
 
-def tune_inputs(predictor: Any, inputs: Inputs, max_steps: int = MAX_STEPS) -> Any:
+def plan_job(
+    predictor: Predictor, *, free: Names | None = None, frozen: Names = (), bounds: Bounds | None = None, **options: Any
+) -> Job:
+    """Check `tune`'s options, and fill in those that are None."""
+    given = {name: value for name, value in options.items() if value is not None}
+    if unknown := [name for name in given if name not in Plan._fields]:
+        raise TypeError(f"{unknown[0]!r} is not an option of tune.")
+    own = next(nodes(require_predictor(predictor, "tune"), auto.Auto), None)
+    # With so many numbers, auto is not worth chasing to the last digit.
+    plan = Plan() if own is None else Plan(auto.PLAN.objective, own.horizon, tolerance=auto.PLAN.tolerance)
+    counts = {name: row_count(given[name], name) for name in ("horizon", "starts", "max_steps") if name in given}
+    plan = plan._replace(**given | counts)
+    if not callable(plan.objective):
+        one_of(plan.objective, "objective", objectives.NAMES)
+    if plan.optimizer is not None and not hasattr(plan.optimizer, "update"):
+        raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), but is {plan.optimizer!r}.")
+    return Job(hand_over(predictor, True, plan.horizon), choose(predictor, free, frozen, bounds), plan)
+
+
+def run_job(job: Job, inputs: Inputs) -> Tuning:
     """`tune` on prepared inputs."""
-    inputs.admit(predictor, "tune")
-    if not has_free(predictor):
-        return fit_inputs(predictor, inputs)
-    result = inputs.run(descend, predictor, max_steps)
-    tuned = join_free(result.free, split_free(predictor)[1])
-    if not is_traced(result):
-        if not np.isfinite(result.loss):
+    inputs.admit(job.predictor, "tune")
+    if not job.space.names:
+        return Tuning(job.released(fit_inputs(job.predictor, inputs)), np.zeros(0), True)
+    found = inputs.run(descend, job.predictor, job.space, job.plan)
+    tuned = job.space.place(job.predictor, found.point)
+    if not is_traced(found):
+        if not np.isfinite(found.value):
             raise ValueError(
                 f"Cannot tune on these {len(inputs.y.values)} rows: the loss or its gradient is not finite at the "
-                "start. Usually the predictor is still warming up at the last row, so give more rows."
+                "start. Give more rows if the predictor is still warming up, and mask NaN in an objective of your own."
             )
-        if not result.converged:
-            message = f"tune stopped after {max_steps} steps, short of the optimum. Raise max_steps, or tune again."
+        if not found.converged:
+            message = f"tune stopped after {job.plan.max_steps} steps, short of the optimum. Raise max_steps."
             diagnostics.warn(message, diagnostics.ConvergenceWarning)
         diagnostics.warn_about_cutoffs(tuned)
-    return fit_inputs(tuned, inputs)
+    fitted = job.released(fit_inputs(tuned, inputs))
+    if inputs.pure:
+        return Tuning(fitted, found.curve, found.converged)
+    return Tuning(fitted, found.curve[: found.evaluations], bool(found.converged))

@@ -18,6 +18,7 @@ from covjax.api.labelled import LabelledForecast
 from covjax.api.tables import Table, as_numbers
 from covjax.core.devices import Device
 from covjax.core.forecast import Forecast
+from covjax.core.parameters import row_count
 from covjax.core.predictor import (
     FeatureRow,
     FeatureRows,
@@ -64,13 +65,17 @@ def predict(
     x_next: Any = None,
     horizon: int = 1,
     *,
+    cumulative: bool = True,
     device: Where = None,
     allow_levels: bool = False,
 ) -> Any:
-    """The forecast of the row after the last, whose features are `x_next`."""
-    if horizon != 1:
-        raise ValueError(f"horizon={horizon!r} is not available: forecasts are for one row ahead.")
-    return predict_inputs(p, prepare(y, x, device, allow_levels, p, x_next), x_next)
+    """The forecast of the row after the last, whose features are `x_next`.
+
+    With a `horizon`, it is the forecast of the sum of that many rows or, unless `cumulative`, of the
+    last of them. It reverts to the long run where the predictor has one; `tune` can aim at a horizon.
+    """
+    inputs = prepare(y, x, device, allow_levels, p, x_next)
+    return predict_inputs(p, inputs, x_next, row_count(horizon, "horizon"), bool(cumulative))
 
 
 def score(p: Predictor, y: Any, x: Any = None, *, device: Where = None, allow_levels: bool = False) -> Any:
@@ -100,10 +105,12 @@ def fit_inputs(predictor: Any, inputs: Inputs) -> Any:
     return inputs.run(fit_coefficients, predictor) if predictor.has_coefficients else predictor
 
 
-def predict_inputs(predictor: Predictor, inputs: Inputs, x_next: Any = None) -> Any:
+def predict_inputs(
+    predictor: Predictor, inputs: Inputs, x_next: Any = None, horizon: int = 1, cumulative: bool = True
+) -> Any:
     """`predict` on prepared inputs."""
     inputs.admit(predictor, "predict", rows_ahead=1)
-    law, finite = inputs.run(_checked_next, predictor, _next_features(x_next, inputs))
+    law, finite = inputs.run(_checked_next, predictor, _next_features(x_next, inputs), horizon, cumulative)
     if not is_traced(law.ready):
         diagnostics.warn_about_next(inputs.y, np.asarray(law.ready))
     return _hand_back(law, finite, inputs, None)
@@ -152,8 +159,8 @@ def _checked_path(predictor: Predictor, y: Rows, x: FeatureRows) -> tuple[Foreca
 
 
 @eqx.filter_jit
-def _checked_next(predictor: Predictor, y: Rows, x: FeatureRows, x_next: FeatureRow) -> tuple[Forecast, Array]:
-    law = forecast_next(predictor, y, x, None if x_next is None else x_next.astype(y.dtype))
+def _checked_next(predictor: Predictor, y: Rows, x: FeatureRows, x_next: FeatureRow, horizon: int, cumulative: bool) -> tuple[Forecast, Array]:
+    law = forecast_next(predictor, y, x, None if x_next is None else x_next.astype(y.dtype), horizon, cumulative)
     return law, _is_finite(law)
 
 

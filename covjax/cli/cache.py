@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import platformdirs
 
-from covjax.api.inputs import Runner, run_directly
+from covjax.api.running import Runner, compiler_options, run_directly
 from covjax.core.devices import pick_device
 from covjax.io.writing import write_whole
 
@@ -75,7 +75,8 @@ def _run_cached(folder: Path, loaded: dict[str, Any], function: Callable[..., An
 
     if key not in loaded:
         program, layout = _remembered(folder / key, trace)
-        loaded[key] = jax.jit(jax.export.deserialize(bytearray(program)).call), jax.tree.structure(layout)
+        exported = jax.export.deserialize(bytearray(program))
+        loaded[key] = jax.jit(exported.call, compiler_options=compiler_options()), jax.tree.structure(layout)
     call, layout = loaded[key]
     return layout.unflatten(call(*leaves))
 

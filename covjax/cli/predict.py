@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from covjax.api.dates import rows_a_year
-from covjax.api.tuning import tune_inputs
+from covjax.api.tuning import plan_job, run_job
 from covjax.api.verbs import fit_inputs, predict_inputs
 from covjax.cli import outlook, source
 from covjax.cli.models import DEFAULT, PRESETS
@@ -27,7 +27,8 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
         progress("Reading")
         inputs = source.load(options)
         progress(f"Fitting {options.model}", 0, 2)
-        model = (tune_inputs if preset.tuned else fit_inputs)(preset.build(), inputs)
+        model = preset.build()
+        model = run_job(plan_job(model), inputs).predictor if preset.tuned else fit_inputs(model, inputs)
         progress("Forecasting", 1, 2)
         law = predict_inputs(model, inputs)
 

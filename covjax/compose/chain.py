@@ -4,12 +4,14 @@ from functools import reduce
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 
 from covjax.core import linalg
 from covjax.core.blocks import scan_blocks
 from covjax.core.forecast import Forecast
 from covjax.core.predictor import BlockPredictor, FeatureRow, FeatureRows, Predictor, Rows, require_predictor
-from covjax.core.scales import Diagonal, Root, Scale
+from covjax.core.scales import Covariance, Diagonal, Root, Scale
+from covjax.core.scores import Scores
 from covjax.core.trees import cast
 
 
@@ -40,14 +42,35 @@ class Chain(BlockPredictor):
     def predict(self, state: tuple[Any, ...], x: FeatureRow = None) -> Forecast:
         return reduce(_compose, (stage.predict(own, x) for stage, own in zip(self.stages, state, strict=True)))
 
+    def drift(self, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(stage.drift(own) for stage, own in zip(self.stages, state, strict=True))
+
     def sweep(self, state: tuple[Any, ...], y: Rows, x: FeatureRows = None) -> tuple[tuple[Any, ...], Forecast]:
+        states, forecasts, white = self._sweep_all_but_last(state, y, x)
+        own, last = cast(self.stages[-1].sweep(state[-1], white, x), y.dtype)
+        return (*states, own), reduce(_compose, [*forecasts, last])
+
+    def sweep_scores(self, state: tuple[Any, ...], y: Rows, x: FeatureRows = None) -> tuple[tuple[Any, ...], Scores]:
+        states, forecasts, white = self._sweep_all_but_last(state, y, x)
+        if not (self.stages[-1].always_ready and all(isinstance(law.scale, Diagonal) for law in forecasts)):
+            return super().sweep_scores(state, y, x)
+        # Rescaling commutes with taking marginals, so the last stage can score its own input.
+        own, scores = self.stages[-1].sweep_scores(state[-1], white, x)
+        for law in forecasts:
+            log_volume = scores.log_volume + jnp.where(jnp.isnan(white), 0, jnp.log(law.volatility)).sum(1)
+            scores = scores._replace(log_volume=log_volume, converged=scores.converged & law.converged)
+        return (*states, own), scores
+
+    def _sweep_all_but_last(
+        self, state: tuple[Any, ...], y: Rows, x: FeatureRows
+    ) -> tuple[list[Any], list[Forecast], Rows]:
         states, forecasts = [], []
-        for stage, own in zip(self.stages, state, strict=True):
+        for stage, own in zip(self.stages[:-1], state, strict=False):
             own, forecast = cast(stage.sweep(own, y, x), y.dtype)
             y = forecast.whiten(y)
             states.append(own)
             forecasts.append(forecast)
-        return tuple(states), reduce(_compose, forecasts)
+        return states, forecasts, y
 
 
 def chain(*stages: Predictor) -> Chain:
@@ -65,6 +88,8 @@ def _compose(first: Forecast, second: Forecast) -> Forecast:
     scale: Scale
     if isinstance(first.scale, Diagonal) and isinstance(second.scale, Diagonal):
         scale = Diagonal(first.volatility * second.volatility)
+    elif isinstance(first.scale, Diagonal) and isinstance(second.scale, Covariance):
+        scale = Covariance(second.scale.matrix, first.volatility * second.scale.factors)
     else:
         scale = Root(linalg.matmul(first.scale.root, second.scale.root))
     return Forecast(

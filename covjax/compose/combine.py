@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from covjax.compose.experts import join_groups, map_experts
+from covjax.compose.experts import QuickExpert, join_groups, map_experts
 from covjax.compose.given import given
 from covjax.core import linalg
 from covjax.core.branching import shortcut
@@ -64,21 +64,38 @@ class Combination(BlockPredictor):
         groups = map_experts(lambda expert, own: expert.predict(own, x), experts, state.experts)
         return _mix(groups, take(self._solve(state.record), 0))
 
+    def drift(self, state: CombinationState) -> CombinationState:
+        return state._replace(experts=map_experts(lambda expert, own: expert.drift(own), self.experts, state.experts))
+
     def sweep(self, state: CombinationState, y: Rows, x: FeatureRows = None) -> tuple[CombinationState, Forecast]:
         state, groups, _, solution = self._weigh(state, y, x)
         return state, _mix(groups, solution)
 
     def sweep_scores(self, state: CombinationState, y: Rows, x: FeatureRows = None) -> tuple[CombinationState, Scores]:
-        state, groups, residuals, solution = self._weigh(state, y, x)
-        used = residuals.used[0]
+        def from_forecasts() -> tuple[CombinationState, Scores]:
+            after, groups, residuals, solution = self._weigh(state, y, x)
+            # Whitening is linear in the weights, but taking a marginal is not.
+            mixed = shortcut(
+                all_or_none(residuals.used[0]),
+                lambda: _mix_residuals(residuals, solution),
+                lambda: _mix(groups, solution).residuals(y),
+            )
+            return cast((after, Scores.of(mixed, None, _converged(groups, solution))), y.dtype)
 
-        def mix_residuals() -> Residuals:
-            weights = solution.weights.T[..., None]
-            return Residuals((weights * residuals.white).sum(0), (weights * residuals.diagonal).sum(0), used)
+        def whiten_quickly() -> Any:
+            results = map_experts(lambda expert, own: expert.quick_residuals(own, y), self.experts, state.experts)
+            return tuple(zip(*results, strict=True))
 
-        # Whitening is linear in the weights, but taking a marginal is not.
-        mixed = shortcut(all_or_none(used), mix_residuals, lambda: _mix(groups, solution).residuals(y))
-        return state, Scores.of(mixed, None, _converged(groups, solution))
+        def from_residuals() -> tuple[CombinationState, Scores]:
+            _, experts, groups = whiten_quickly()
+            residuals = join_groups(groups)
+            record, solution = self._choose(state.record, residuals)
+            scores = Scores.of(_mix_residuals(residuals, solution), None, solution.converged)
+            return cast((CombinationState(experts, record), scores), y.dtype)
+
+        if not all(isinstance(e, QuickExpert) and e.has_quick_residuals(y.shape[1]) for e in self.experts):
+            return from_forecasts()
+        return shortcut(join_groups(whiten_quickly()[0]), from_residuals, from_forecasts)
 
     def advance(self, state: CombinationState, y: Rows, x: FeatureRows = None) -> CombinationState:
         # Rows before the last window matter to the experts alone.
@@ -96,11 +113,15 @@ class Combination(BlockPredictor):
         experts, groups = zip(*swept, strict=True)
         ready = _ready(groups)
         residuals = join_groups([group.residuals(y, among=ready) for group in groups])
+        record, solution = self._choose(state.record, residuals)
+        return CombinationState(experts, record), groups, residuals, solution
+
+    def _choose(self, record: Record, residuals: Residuals) -> tuple[Record, SimplexSolution]:
+        """The record after a block, and the weights of each of its rows."""
         white = residuals.white.swapaxes(0, 1)
         latest = Record(residuals.diagonal.swapaxes(0, 1), linalg.matmul(white, white.mT))
-        record = join_groups([state.record, latest])
-        solution = self._solve(take(record, slice(None, -1)))
-        return CombinationState(experts, take(record, slice(-self.window, None))), groups, residuals, solution
+        record = join_groups([record, latest])
+        return take(record, slice(-self.window, None)), self._solve(take(record, slice(None, -1)))
 
     def _solve(self, record: Record) -> SimplexSolution:
         """The best weights for each run of `window` rows in the record."""
@@ -133,6 +154,11 @@ def _ready(groups: Sequence[Forecast]) -> Bool[Array, "*batch n"]:
 
 def _converged(groups: Groups, solution: SimplexSolution) -> Bool[Array, " *batch"]:
     return solution.converged & join_groups([group.converged for group in groups]).all(0)
+
+
+def _mix_residuals(residuals: Residuals, solution: SimplexSolution) -> Residuals:
+    weights = solution.weights.T[..., None]
+    return Residuals((weights * residuals.white).sum(0), (weights * residuals.diagonal).sum(0), residuals.used[0])
 
 
 def _mix(groups: Groups, solution: SimplexSolution) -> Forecast:

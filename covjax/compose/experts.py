@@ -1,5 +1,6 @@
 """Run several predictors side by side, compiling those of one form once."""
 
+import abc
 from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Any
@@ -7,8 +8,22 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
-from covjax.core.predictor import Predictor
+from covjax.core.predictor import Predictor, Rows
+from covjax.core.scores import Residuals
+
+
+class QuickExpert(Predictor):
+    """A predictor that can whiten some blocks of rows without forming their forecasts."""
+
+    @abc.abstractmethod
+    def has_quick_residuals(self, n: int) -> bool:
+        """Whether that is worth trying."""
+
+    @abc.abstractmethod
+    def quick_residuals(self, state: Any, y: Rows) -> tuple[Bool[Array, "B n"], Any, Residuals]:
+        """Flags, the state after the block, and its residuals, which are right only if all flags are true."""
 
 
 def map_experts(function: Callable[..., Any], experts: Sequence[Predictor], *per_group: Any) -> tuple[Any, ...]:

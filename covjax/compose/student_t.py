@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from covjax.compose.wrapper import Wrapper
 from covjax.core.forecast import Forecast
-from covjax.core.parameters import Positive, Scalar
+from covjax.core.parameters import Positive, Scalar, positive
 from covjax.core.predictor import Predictor, require_predictor
 from covjax.core.scores import Scores
 
@@ -26,4 +26,4 @@ class StudentT(Wrapper):
 
 def student_t(predictor: Predictor, dof: Scalar = 8.0) -> StudentT:
     """The predictor's mean and covariance, with multivariate Student-t tails. `tune` sets `dof`, which exceeds 2."""
-    return StudentT(require_predictor(predictor, "student_t"), Positive(dof, "dof", above=2.0))
+    return StudentT(require_predictor(predictor, "student_t"), positive(dof, "dof", above=2.0))

@@ -41,6 +41,13 @@ class Wrapper(Predictor):
     def update(self, state: Any, y: Row, x: FeatureRow = None) -> Any:
         return self.inner.update(state, self.inward(y), x)
 
+    def drift(self, state: Any) -> Any:
+        return self.inner.drift(state)
+
+    def ahead(self, state: Any, horizon: int, x: FeatureRow = None) -> tuple[Forecast, Forecast]:
+        total, last = self.inner.ahead(state, horizon, x)
+        return self.outward(total), self.outward(last)
+
     def sweep(self, state: Any, y: Rows, x: FeatureRows = None) -> tuple[Any, Forecast]:
         state, forecasts = self.inner.sweep(state, self.inward(y), x)
         return state, self.outward(forecasts)

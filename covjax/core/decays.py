@@ -11,19 +11,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from covjax.core.linalg import matmul
-from covjax.core.parameters import Positive, Real, Scalar, row_count
+from covjax.core.parameters import Fixed, Parameter, Positive, Real, Scalar, positive, row_count, scalar
 from covjax.core.trees import is_traced
 
 Terms = Float[Array, "B k n"]
 # Sums B rows under B weights, and is linear in the weights. A row of zeros adds nothing.
 Statistic = Callable[[Terms, Float[Array, " B"]], Float[Array, "..."]]
 
-_SPAN_HALVINGS = 10  # a row counts towards the span until its weight has halved this often
+SPAN_HALVINGS = 10  # a row counts towards the span until its weight has halved this often
 
 
 def weighted_sum(terms: Terms, weights: Float[Array, " B"]) -> Float[Array, "k n"]:
     """The plainest statistic."""
     return matmul(weights, terms.reshape(len(terms), -1)).reshape(terms.shape[1:])
+
+
+def empty(statistic: Statistic, shape: tuple[int, int]) -> Float[Array, "..."]:
+    """The statistic of no rows of this shape."""
+    return jnp.zeros(jax.eval_shape(statistic, jnp.zeros((1, *shape)), jnp.zeros(1)).shape)
 
 
 class Decay(eqx.Module):
@@ -39,20 +44,28 @@ class Decay(eqx.Module):
         """How many rows weigh more than about a thousandth of the latest."""
 
     @abc.abstractmethod
-    def init(self, statistic: Statistic, shape: tuple[int, int]) -> Float[Array, "..."]:
+    def init(self, statistic: Statistic, shape: tuple[int, int]) -> Any:
         """The memory before any row of this shape."""
 
     @abc.abstractmethod
-    def absorb(self, memory: Float[Array, "..."], statistic: Statistic, terms: Terms) -> Float[Array, "..."]:
+    def absorb(self, memory: Any, statistic: Statistic, terms: Terms) -> Any:
         """The memory after these rows."""
 
     @abc.abstractmethod
-    def total(self, memory: Float[Array, "..."], statistic: Statistic) -> Float[Array, "..."]:
+    def total(self, memory: Any, statistic: Statistic) -> Float[Array, "..."]:
         """The statistic of the rows in memory."""
 
     @abc.abstractmethod
-    def history(self, memory: Float[Array, "..."], statistic: Statistic, terms: Terms) -> Float[Array, "B ..."]:
+    def history(self, memory: Any, statistic: Statistic, terms: Terms) -> Float[Array, "B ..."]:
         """The statistic as it stands before each of these rows."""
+
+    def first(self, memory: Any) -> Any:
+        """From the memory of a statistic with several parts, that of the first part alone."""
+        return memory
+
+    def drift(self, memory: Any) -> Any:
+        """The memory after a row like the average. Only a mixture of memories has anything to revert to."""
+        return memory
 
     def _convolve(self, statistic: Statistic, terms: Terms, rows: int) -> Float[Array, "rows ..."]:
         """The statistic of `terms` as seen from each of its last `rows` rows, over earlier rows only."""
@@ -64,10 +77,10 @@ class Decay(eqx.Module):
 class Exponential(Decay):
     """Weights that halve every `halflife` rows. The memory is the statistic itself."""
 
-    halflife: Positive
+    halflife: Parameter
 
     def __repr__(self) -> str:
-        return repr(self.halflife)
+        return "no_decay()" if isinstance(self.halflife, Fixed) else repr(self.halflife)
 
     @property
     def rate(self) -> Float[Array, ""]:
@@ -75,13 +88,13 @@ class Exponential(Decay):
 
     @property
     def span(self) -> Float[Array, ""]:
-        return _SPAN_HALVINGS * self.halflife.value
+        return SPAN_HALVINGS * self.halflife.value
 
     def weights(self, ages: Float[Array, "..."]) -> Float[Array, "..."]:
         return jnp.exp(-self.rate * (ages - 1))
 
     def init(self, statistic: Statistic, shape: tuple[int, int]) -> Float[Array, "..."]:
-        return jnp.zeros(jax.eval_shape(statistic, jnp.zeros((1, *shape)), jnp.zeros(1)).shape)
+        return empty(statistic, shape)
 
     def absorb(self, memory: Float[Array, "..."], statistic: Statistic, terms: Terms) -> Float[Array, "..."]:
         weights = self.weights(jnp.arange(len(terms) + 1, 0, -1, dtype=terms.dtype))
@@ -89,6 +102,9 @@ class Exponential(Decay):
 
     def total(self, memory: Float[Array, "..."], statistic: Statistic) -> Float[Array, "..."]:
         return memory
+
+    def first(self, memory: Float[Array, "parts ..."]) -> Float[Array, "..."]:
+        return memory[0]
 
     def history(self, memory: Float[Array, "..."], statistic: Statistic, terms: Terms) -> Float[Array, "B ..."]:
         retained = self.weights(jnp.arange(1, len(terms) + 1, dtype=terms.dtype))
@@ -143,7 +159,7 @@ class Sigmoid(Buffered):
     def natural_span(self) -> Float[Array, ""]:
         """The span if nothing were cut off."""
         midpoint = self.midpoint.value
-        return (midpoint + abs(midpoint)) / 2 + _SPAN_HALVINGS * math.log(2) / self.slope.value
+        return (midpoint + abs(midpoint)) / 2 + SPAN_HALVINGS * math.log(2) / self.slope.value
 
     @property
     def span(self) -> Float[Array, ""]:
@@ -157,7 +173,12 @@ class Sigmoid(Buffered):
 
 def halflife_decay(halflife: Scalar) -> Exponential:
     """Weights that halve every `halflife` rows. A bare number means this wherever a decay goes."""
-    return Exponential(Positive(halflife, "halflife"))
+    return Exponential(positive(halflife, "halflife"))
+
+
+def no_decay() -> Exponential:
+    """Equal weights on all past rows."""
+    return Exponential(Fixed(1e30))  # every weight rounds to 1
 
 
 def window_decay(window: int) -> Window:
@@ -172,7 +193,7 @@ def sigmoid_decay(slope: Scalar, midpoint: Scalar, *, length: int | None = None)
     Rows older than `length` are dropped. By default that is the first power of two, from 512 to
     8192, past which weights are below 1e-10; it is 2048 if a JAX transform hides the parameters.
     """
-    steepness, middle = Positive(slope, "slope"), Real(midpoint, "midpoint")
+    steepness, middle = positive(slope, "slope"), Real(scalar(midpoint, "midpoint"))
     if length is None and is_traced((steepness, middle)):
         length = 2048
     elif length is None:
@@ -183,4 +204,4 @@ def sigmoid_decay(slope: Scalar, midpoint: Scalar, *, length: int | None = None)
 
 def as_decay(decay: Decay | Scalar, name: str) -> Decay:
     """A decay as it is, or a number as a half-life."""
-    return decay if isinstance(decay, Decay) else Exponential(Positive(decay, name))
+    return decay if isinstance(decay, Decay) else Exponential(positive(decay, name))

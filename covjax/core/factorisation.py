@@ -1,8 +1,11 @@
 """Cholesky factors that survive singular matrices, and cheap derivatives of what is read from them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
+from jaxtyping import Array, Float
 
 from covjax.core import linalg
 from covjax.core.linalg import Matrices, Vectors
@@ -69,3 +72,18 @@ def _derivative(
 
 def _read(lower: Matrices, centred: Vectors) -> tuple[Vectors, Vectors]:
     return linalg.solve(lower, centred[..., None], lower=True)[..., 0], linalg.diagonal(lower.mT)
+
+
+@jax.custom_jvp
+def precision_of(covariance: Matrices) -> tuple[Matrices, Float[Array, " *batch"]]:
+    """Σ⁻¹ and ½ log det Σ, for a caller who needs the precision's diagonal. The derivative needs no solve."""
+    lower = _floored_cholesky(covariance)[0]
+    whitener = linalg.inverse_transpose(lower, lower=True)
+    return linalg.matmul(whitener, whitener.mT), jnp.log(linalg.diagonal(lower.mT)).sum(-1)
+
+
+@precision_of.defjvp
+def _precision_derivative(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[Any, Any]:
+    (precision, log_volume), (change,) = precision_of(*primals), tangents
+    slopes = -linalg.matmul(precision, linalg.matmul(change, precision)), (precision * change).sum((-2, -1)) / 2
+    return (precision, log_volume), slopes

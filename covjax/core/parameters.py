@@ -14,10 +14,11 @@ from jaxtyping import Array, ArrayLike, Float
 from covjax.core.trees import is_traced
 
 Scalar = Float[ArrayLike, ""]
+Numbers = Float[ArrayLike, "..."]
 
 
 class Parameter(eqx.Module):
-    """A number that is read through `value`."""
+    """A number, or an array of them, that is read through `value`. `tune` moves `raw`."""
 
     raw: Any
 
@@ -26,51 +27,105 @@ class Parameter(eqx.Module):
     def value(self) -> Float[Array, "..."]:
         """The number in its natural units."""
 
+    @abc.abstractmethod
+    def raw_of(self, value: Any) -> Any:
+        """The leaf that gives this value. It rises with the value."""
+
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array_like(self.raw):
             return "?"
         shape = np.shape(self.raw)
-        return f"<array {shape}>" if shape else f"{float(self.value):.4g}"
+        if len(shape) > 1 or np.size(self.raw) > 8:
+            return f"<array {shape}>"
+        text = ", ".join(f"{number:.4g}" for number in np.ravel(self.value))
+        return f"({text})" if shape else text
 
 
 class Positive(Parameter):
-    """A tunable number above a bound, stored as the log of its distance from the bound."""
+    """Above a bound; stored as the log of the distance from it."""
 
     above: float = eqx.field(static=True)
 
-    def __init__(self, value: Scalar, name: str = "the parameter", above: float = 0.0):
-        number = scalar(value, name)
-        if not is_traced(number) and not number > above:
-            raise ValueError(f"{name} must be greater than {above:g}, but is {number:g}.")
-        self.raw = _leaf(_library(number).log(number - above))
+    def __init__(self, value: Numbers, name: str = "the parameter", above: float = 0.0):
         self.above = above
+        self.raw = _leaf(self.raw_of(_checked(value, name, lambda v: v > above, f"greater than {above:g}")))
 
     @property
-    def value(self) -> Float[Array, ""]:
+    def value(self) -> Float[Array, "..."]:
         return self.above + _library(self.raw).exp(self.raw)
+
+    def raw_of(self, value: Any) -> Any:
+        return _library(value).log(value - self.above)
+
+
+class NonNegative(Parameter):
+    """Zero or more; stored as its square root. Zero is a stationary point, so an option that is off stays off."""
+
+    def __init__(self, value: Numbers, name: str = "the parameter"):
+        self.raw = _leaf(self.raw_of(_checked(value, name, lambda v: v >= 0, "at least 0")))
+
+    @property
+    def value(self) -> Float[Array, "..."]:
+        return self.raw**2
+
+    def raw_of(self, value: Any) -> Any:
+        return _library(value).sqrt(value)
 
 
 class Real(Parameter):
-    """A tunable number of either sign, stored as its asinh so that steps are relative to its size."""
+    """Of either sign; stored as its asinh, so that steps are relative to its size."""
 
-    def __init__(self, value: Scalar, name: str = "the parameter"):
-        number = scalar(value, name)
-        self.raw = _leaf(_library(number).arcsinh(number))
+    def __init__(self, value: Numbers, name: str = "the parameter"):
+        self.raw = _leaf(self.raw_of(_checked(value, name, np.isfinite, "finite")))
 
     @property
-    def value(self) -> Float[Array, ""]:
+    def value(self) -> Float[Array, "..."]:
         return _library(self.raw).sinh(self.raw)
+
+    def raw_of(self, value: Any) -> Any:
+        return _library(value).arcsinh(value)
+
+
+class Between(Parameter):
+    """Strictly inside an interval; stored as a logit."""
+
+    low: float = eqx.field(static=True)
+    high: float = eqx.field(static=True)
+
+    def __init__(self, value: Numbers, name: str = "the parameter", low: float = 0.0, high: float = 1.0):
+        self.low, self.high = low, high
+        inside = _checked(value, name, lambda v: (v > low) & (v < high), f"between {low:g} and {high:g}")
+        self.raw = _leaf(self.raw_of(inside))
+
+    @property
+    def value(self) -> Float[Array, "..."]:
+        return self.low + (self.high - self.low) * (1 + _library(self.raw).tanh(self.raw / 2)) / 2
+
+    def raw_of(self, value: Any) -> Any:
+        return _library(value).log(value - self.low) - _library(value).log(self.high - value)
+
+
+class Shares(Positive):
+    """Positive weights, scaled to sum to 1."""
+
+    @property
+    def value(self) -> Float[Array, " K"]:
+        weights = _library(self.raw).exp(self.raw)
+        return weights / weights.sum(-1, keepdims=True)
 
 
 class Fixed(Parameter):
-    """A number or array that `tune` leaves alone. Gradients still reach it."""
+    """Data or a fitted coefficient, which `tune` leaves alone. Gradients still reach it."""
 
-    def __init__(self, value: Float[ArrayLike, "..."]):
+    def __init__(self, value: Numbers):
         self.raw = _leaf(value)
 
     @property
     def value(self) -> Float[Array, "..."]:
         return self.raw
+
+    def raw_of(self, value: Any) -> Any:
+        return value
 
 
 def scalar(value: Any, name: str) -> Any:
@@ -80,33 +135,46 @@ def scalar(value: Any, name: str) -> Any:
         raise TypeError(f"{name} must be a number, but is {value!r}.")
     if np.ndim(value) != 0:
         raise ValueError(f"{name} must be one number, but has shape {np.shape(value)}. Use jax.vmap to try many.")
-    number = _leaf(value)
-    if not is_traced(number) and not np.isfinite(number):
-        raise ValueError(f"{name} must be finite, but is {value}.")
-    return number
+    return _checked(value, name, np.isfinite, "finite")
 
 
-def at_least(value: Scalar, name: str, least: float) -> Fixed:
-    """A fixed number, checked against its lower bound."""
-    number = scalar(value, name)
-    if not is_traced(number) and number < least:
-        raise ValueError(f"{name} must be at least {least:g}, but is {number:g}.")
-    return Fixed(number)
+def positive(value: Scalar, name: str, above: float = 0.0) -> Positive:
+    """One number above a bound."""
+    return Positive(scalar(value, name), name, above)
 
 
-def row_count(value: Any, name: str) -> int:
-    """A static number of rows."""
+def non_negative(value: Scalar, name: str) -> NonNegative:
+    """One number, zero or more."""
+    return NonNegative(scalar(value, name), name)
+
+
+def row_count(value: Any, name: str, least: int = 1) -> int:
+    """A static count."""
     if is_traced(value):
         raise TypeError(f"{name} sets an array's shape, so it cannot be traced. Pass a Python int.")
     number = float(scalar(value, name))
-    if number < 1 or not number.is_integer():
-        raise ValueError(f"{name} must be a whole number of rows, 1 or more, but is {value}.")
+    if number < least or not number.is_integer():
+        raise ValueError(f"{name} must be a whole number, {least} or more, but is {value}.")
     return int(number)
+
+
+def one_of(value: Any, name: str, choices: tuple[Any, ...]) -> Any:
+    """A static choice."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}.")
+    return value
+
+
+def _checked(value: Any, name: str, allowed: Any, wanted: str) -> Any:
+    leaf = _leaf(value)
+    if not is_traced(leaf) and not (np.isfinite(leaf) & allowed(leaf)).all():
+        raise ValueError(f"{name} must be {wanted}, but is {value}.")
+    return leaf
 
 
 def _leaf(value: Any) -> Any:
     # NumPy keeps float64 while JAX's 64-bit mode is off, so a later float64 run loses nothing.
-    return value * 1.0 if is_traced(value) else np.asarray(value, dtype=np.float64)
+    return jnp.asarray(value) * 1.0 if is_traced(value) else np.asarray(value, dtype=np.float64)
 
 
 def _library(value: Any) -> ModuleType:

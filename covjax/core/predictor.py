@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from covjax.core.blocks import scan_blocks
 from covjax.core.forecast import Forecast
+from covjax.core.scales import Covariance
 from covjax.core.scores import Scores
 from covjax.core.trees import cast
 
@@ -47,9 +48,31 @@ class Predictor(eqx.Module):
         """Whether `fit` learns anything, so that the rows it saw are no longer out of sample."""
         return type(self).fit is not Predictor.fit
 
+    @property
+    def always_ready(self) -> bool:
+        """Whether every asset is ready from the first row. A chain can then use this stage's own `sweep_scores`."""
+        return False
+
     def __call__(self, y: Float[ArrayLike, "T n"], x: Float[ArrayLike, "T p"] | None = None) -> Forecast:
         """The whole path: row t of the result is the law of `y[t]`."""
         return forecast_path(self, *as_rows(y, x))
+
+    def drift(self, state: Any) -> Any:
+        """The state after a row that is not yet known, and is taken to be as forecast. The default never reverts."""
+        return state
+
+    def ahead(self, state: Any, horizon: int, x: FeatureRow = None) -> tuple[Forecast, Forecast]:
+        """The law of the sum of the next `horizon` rows, and that of the last of them. Features stay at `x`."""
+        first = self.predict(state, x)
+        dtype = first.mean.dtype
+
+        def step(state: Any, _: None) -> tuple[Any, tuple[Row, Float[Array, "n n"]]]:
+            law = self.predict(state, x)
+            return cast(self.drift(state), dtype), (law.mean, law.scale.unfactored)
+
+        _, (means, covariances) = jax.lax.scan(step, cast(state, dtype), length=horizon)
+        total = first.replace(mean=means.sum(0), scale=Covariance.of(covariances.sum(0)))
+        return total, first.replace(mean=means[-1], scale=Covariance.of(covariances[-1]))
 
     def sweep(self, state: Any, y: Rows, x: FeatureRows = None) -> tuple[Any, Forecast]:
         """The state after a block of rows, and the forecast that came before each."""
@@ -116,11 +139,16 @@ def score_path(predictor: Predictor, y: Rows, x: FeatureRows) -> Scores:
 
 
 @eqx.filter_jit
-def forecast_next(predictor: Predictor, y: Rows, x: FeatureRows, x_next: FeatureRow) -> Forecast:
-    """The forecast after the last row."""
+def forecast_next(
+    predictor: Predictor, y: Rows, x: FeatureRows, x_next: FeatureRow, horizon: int = 1, cumulative: bool = True
+) -> Forecast:
+    """The forecast of the sum of the `horizon` rows after the last, or, unless `cumulative`, of the last of those."""
     predictor = cast(predictor, y.dtype)
     state = predictor.advance(cast(predictor.init(y.shape[1]), y.dtype), y, x)
-    return cast(predictor.predict(state, x_next), y.dtype)
+    if horizon == 1:
+        return cast(predictor.predict(state, x_next), y.dtype)
+    total, last = cast(predictor.ahead(state, horizon, x_next), y.dtype)
+    return total if cumulative else last
 
 
 @eqx.filter_jit

@@ -35,6 +35,11 @@ class Scale(eqx.Module):
         return linalg.matmul(root, root.mT)
 
     @property
+    def unfactored(self) -> Matrices:
+        """The covariance by the cheapest route, which may leave it singular."""
+        return self.covariance
+
+    @property
     def volatility(self) -> Vectors:
         return jnp.sqrt((self.root**2).sum(-1))
 
@@ -83,6 +88,10 @@ class Covariance(Scale):
     @staticmethod
     def of(matrix: Matrices) -> "Covariance":
         return Covariance(matrix, jnp.ones(matrix.shape[:-1], matrix.dtype))
+
+    @property
+    def unfactored(self) -> Matrices:
+        return self.matrix * linalg.outer(self.factors)
 
     @property
     def root(self) -> Matrices:

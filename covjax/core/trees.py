@@ -1,6 +1,6 @@
 """Small operations on pytrees."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -39,3 +39,10 @@ def nodes(tree: Any, kind: type[Node]) -> Iterator[Node]:
     for child in jax.tree.leaves(tree, is_leaf=lambda node: node is not tree):
         if child is not tree:
             yield from nodes(child, kind)
+
+
+def map_nodes(function: Callable[[Node], Any], tree: Tree, kind: type[Node]) -> Tree:
+    """Replace each outermost node of this type."""
+    return jax.tree.map(
+        lambda node: function(node) if isinstance(node, kind) else node, tree, is_leaf=lambda n: isinstance(n, kind)
+    )

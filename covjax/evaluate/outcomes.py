@@ -12,6 +12,7 @@ from covjax.core.forecast import Forecast
 from covjax.core.linalg import Flags, Matrices, Vectors
 from covjax.core.predictor import FeatureRows, Predictor, Rows
 from covjax.core.trees import cast
+from covjax.tuning.objectives import squared_error
 
 
 class Outcomes(NamedTuple):
@@ -46,12 +47,10 @@ def minimum_variance(covariance: Matrices, used: Flags) -> Vectors:
 
 def _measure(forecasts: Forecast, y: Rows, among: Flags) -> Outcomes:
     used = ~jnp.isnan(y) & forecasts.ready & among
-    covariance = forecasts.covariance
-    error = linalg.outer(jnp.where(used, y - forecasts.mean, 0)) - jnp.where(linalg.both(used), covariance, 0)
     return Outcomes(
         used,
         forecasts.scores(y, among).log_likelihood,
-        (error**2).sum((-2, -1)),
-        (minimum_variance(covariance, used) * jnp.where(used, y, 0)).sum(-1),
+        squared_error(forecasts.replace(ready=used), y),
+        (minimum_variance(forecasts.scale.unfactored, used) * jnp.where(used, y, 0)).sum(-1),
         forecasts.converged,
     )

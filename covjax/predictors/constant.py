@@ -8,14 +8,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from covjax.compose.given import check_covariance
+from covjax.core.decays import no_decay
 from covjax.core.forecast import Forecast
 from covjax.core.linalg import diagonal, divide
 from covjax.core.parameters import Fixed
 from covjax.core.predictor import FeatureRow, FeatureRows, Predictor, Row, Rows, forecast_next
 from covjax.core.trees import is_traced
 from covjax.predictors.moving.average import ewma
-
-_NEVER = 1e30  # a half-life under which every weight rounds to 1
 
 
 class Constant(Predictor):
@@ -37,8 +36,8 @@ class Constant(Predictor):
     def fit(self, y: Rows, x: FeatureRows = None) -> Self:
         if not self.estimated:
             return self
-        centre = _column_means(y) if self.mean else jnp.zeros_like(y[0])
-        law = forecast_next(ewma(_NEVER, min_periods=1), y - centre, None, None)
+        centre = column_means(y) if self.mean else jnp.zeros_like(y[0])
+        law = second_moment(y - centre)
         return type(self)(Fixed(law.covariance), Fixed(centre), law.ready, self.mean, self.estimated)
 
     def init(self, n: int) -> tuple[()]:
@@ -76,7 +75,13 @@ def constant(covariance: Float[ArrayLike, "n n"] | None = None, *, mean: bool = 
     return Constant(matrix, Fixed(np.zeros(shape[0])), diagonal(matrix.value) > 0, False, estimated=False)
 
 
-def _column_means(y: Rows) -> Row:
+def second_moment(y: Rows) -> Forecast:
+    """The average y yᵀ, through any gaps, as a law with zero mean."""
+    return forecast_next(ewma(no_decay(), min_periods=1), y, None, None)
+
+
+def column_means(y: Rows) -> Row:
+    """The mean of each column's observations; zero if it has none."""
     seen = ~jnp.isnan(y)
     values = jnp.where(seen, y, 0)
     # Measured from an observation, so that a constant column centres to exactly zero.

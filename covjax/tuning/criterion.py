@@ -1,20 +1,30 @@
-"""The out-of-sample loss that tuning minimises."""
+"""The out-of-sample loss that tuning minimises: Bengio and Dugas's sequential validation criterion."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from covjax.core.predictor import FeatureRows, Predictor, Rows, score_path
-from covjax.core.trees import take
+from covjax.core.predictor import FeatureRows, Predictor, Rows
+from covjax.tuning.objectives import Objective, path_losses
 
 
-def validation_loss(predictor: Predictor, y: Rows, x: FeatureRows) -> Float[Array, ""]:
-    """Minus the mean log-likelihood of rows that the forecasts did not learn from.
+def validation_loss(
+    predictor: Predictor, y: Rows, x: FeatureRows, objective: Objective = "likelihood", horizon: int = 1
+) -> Float[Array, ""]:
+    """The mean loss of rows that the forecasts did not learn from.
 
     That is every row for a predictor without coefficients. One with coefficients is fitted on the
-    first half of the rows and scored on the second.
+    first half of the observed rows and scored on the second.
     """
-    if not predictor.has_coefficients:
-        return score_path(predictor, y, x).loss
-    half = len(y) // 2
-    scores = score_path(predictor.fit(*take((y, x), slice(half))), y, x)
-    return scores._replace(assets=jnp.where(jnp.arange(len(y)) >= half, scores.assets, 0)).loss
+    split = jnp.zeros((), int)
+    if predictor.has_coefficients:
+        present = (~jnp.isnan(y)).any(1)
+        split = (jnp.cumsum(present) <= present.sum() // 2).sum()
+        predictor = predictor.fit(*only_rows(y, x, jnp.arange(len(y)) < split))
+    values, scored, origins = path_losses(predictor, y, x, objective, horizon)
+    scored &= origins >= split
+    return jnp.where(scored, values, 0).sum() / scored.sum(dtype=y.dtype)
+
+
+def only_rows(y: Rows, x: FeatureRows, kept: Bool[Array, " T"]) -> tuple[Rows, FeatureRows]:
+    """Hide the other rows without changing any shape, so that nothing compiles again."""
+    return jnp.where(kept[:, None], y, jnp.nan), None if x is None else jnp.where(kept[:, None], x, x[kept.argmax()])

@@ -1,44 +1,77 @@
 """Hyper-parameters by gradient descent on the validation loss."""
 
-from typing import Any, NamedTuple
+import abc
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from covjax.core.parameters import Fixed
+from covjax.compose.wrapper import Wrapper
 from covjax.core.predictor import FeatureRows, Predictor, Rows
-from covjax.core.trees import cast, is_real
+from covjax.core.trees import cast, map_nodes, nodes, take
+from covjax.solvers.first_order import minimise_with
 from covjax.solvers.lbfgs import minimise
+from covjax.solvers.minimum import Minimum, Point
 from covjax.tuning.criterion import validation_loss
+from covjax.tuning.objectives import Objective
+from covjax.tuning.space import Space
 
 
-class Tuned(NamedTuple):
-    free: Any  # the predictor, with None for every leaf that was not tuned
-    loss: Float[Array, ""]
-    converged: Bool[Array, ""]
+class Plan(NamedTuple):
+    """How to tune. All of it is static."""
+
+    objective: Objective = "likelihood"
+    horizon: int = 1
+    max_steps: int = 200
+    tolerance: float = 1e-7
+    optimizer: Any = None  # an optax optimiser, or None for L-BFGS
+    starts: int = 1
+    seed: int = 0
 
 
-def split_free(predictor: Predictor) -> tuple[Any, Any]:
-    """The leaves to tune, which are all real ones but the `Fixed`, and the rest."""
-    return eqx.partition(predictor, is_real, is_leaf=lambda node: isinstance(node, Fixed))
+class SelfTuning(Wrapper):
+    """A predictor whose `fit` tunes its own hyper-parameters, under a penalty. An outer tuner takes that job over."""
+
+    held: eqx.AbstractVar[bool]  # true while an outer tuner is at work; `fit` then changes nothing
+
+    @abc.abstractmethod
+    def penalty(self) -> Float[Array, ""]:
+        """Added to the total, not the mean, loss, so that it fades as rows grow."""
+
+    @abc.abstractmethod
+    def handed_over(self, held: bool, horizon: int) -> Self:
+        """A copy that is held or released, and knows the horizon that it is tuned for."""
+
+
+def hand_over(predictor: Predictor, held: bool, horizon: int) -> Any:
+    """Hold or release every self-tuning part."""
+    return map_nodes(lambda part: part.handed_over(held, horizon), predictor, SelfTuning)  # type: ignore[type-abstract]
 
 
 @eqx.filter_jit
-def descend(predictor: Predictor, y: Rows, x: FeatureRows, max_steps: int) -> Tuned:
-    """Minimise the validation loss over the free leaves, in at most `max_steps` evaluations."""
-    free, rest = split_free(cast(predictor, y.dtype))
-    start, unravel = ravel_pytree(free)
-    best = minimise(lambda point: validation_loss(join_free(unravel(point), rest), y, x), start, max_steps)
-    return Tuned(unravel(best.point), best.value, best.converged)
+def descend(predictor: Predictor, y: Rows, x: FeatureRows, space: Space, plan: Plan) -> Minimum:
+    """The best point of the space found from the predictor's own values, and from scattered copies of them."""
+    predictor, box = cast((predictor, (space.low, space.high)), y.dtype)
+    rows = (~jnp.isnan(y)).any(1).sum(dtype=y.dtype)
 
+    def objective(point: Point) -> Float[Array, ""]:
+        candidate = space.place(predictor, point)
+        loss = validation_loss(candidate, y, x, plan.objective, plan.horizon)
+        penalty = sum(part.penalty() for part in nodes(candidate, SelfTuning))  # type: ignore[type-abstract]
+        is_likelihood = plan.objective in ("likelihood", "gaussian", "balanced")
+        # Any other loss has units of its own, so the penalty is relative to it.
+        return loss + penalty / rows * (1 if is_likelihood else jnp.abs(loss))
 
-def join_free(free: Any, rest: Any) -> Predictor:
-    """The inverse of `split_free`."""
-    return eqx.combine(free, rest, is_leaf=lambda node: isinstance(node, Fixed))
+    def search(start: Point) -> Minimum:
+        if plan.optimizer is None:
+            return minimise(objective, start, plan.max_steps, box, plan.tolerance)
+        return minimise_with(plan.optimizer, objective, start, plan.max_steps, box, plan.tolerance)
 
-
-def has_free(predictor: Predictor) -> bool:
-    """Whether there is anything to tune."""
-    return bool(jax.tree.leaves(split_free(predictor)[0]))
+    own = space.point(predictor)
+    if plan.starts == 1:
+        return search(own)
+    scatter = jax.random.normal(jax.random.key(plan.seed), (plan.starts, len(own)), own.dtype).at[0].set(0)
+    found = jax.vmap(search)(own + scatter)
+    return take(found, found.value.argmin())

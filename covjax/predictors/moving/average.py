@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 
 from covjax.core.decays import Decay, Window, as_decay, window_decay
-from covjax.core.parameters import Scalar, at_least, row_count
+from covjax.core.long_memory import long_memory_decay
+from covjax.core.parameters import Scalar, non_negative, row_count
 from covjax.core.predictor import Rows
 from covjax.predictors.moving.base import MovingPredictor
 from covjax.predictors.moving.correlations import Block, CorrelationState, Marginals, MovingCorrelation
@@ -26,6 +27,9 @@ class MovingAverage(MovingPredictor):
     def init(self, n: int) -> tuple[CorrelationState]:
         return (self.correlation.init(n),)
 
+    def drift(self, state: tuple[CorrelationState]) -> tuple[CorrelationState]:
+        return (self.correlation.drift(state[0]),)
+
     def take_in(self, state: tuple[CorrelationState], y: Rows) -> tuple[tuple[CorrelationState], Block, Marginals]:
         after, block = self.correlation.take_in(state[0], y)
         return (after,), block, Marginals(jnp.zeros_like(y), block.levels.variance, block.levels.known)
@@ -38,7 +42,7 @@ def ewma(halflife: Scalar | Decay, *, loading: Scalar = 0.0, min_periods: int = 
     """
     decay = as_decay(halflife, "halflife")
     return MovingAverage(
-        MovingCorrelation(decay, at_least(loading, "loading", 0), row_count(min_periods, "min_periods"))
+        MovingCorrelation(decay, non_negative(loading, "loading"), row_count(min_periods, "min_periods"))
     )
 
 
@@ -51,3 +55,8 @@ def sma(window: int | Decay, *, loading: Scalar = 0.0, min_periods: int | None =
     if min_periods is None:
         min_periods = min(_MIN_PERIODS, decay.length) if isinstance(decay, Window) else _MIN_PERIODS
     return ewma(decay, loading=loading, min_periods=min_periods)
+
+
+def riskmetrics() -> MovingAverage:
+    """RiskMetrics 2006 (Zumbach): `ewma` under `long_memory_decay`."""
+    return ewma(long_memory_decay())

@@ -5,15 +5,19 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
+from covjax.compose.experts import QuickExpert
+from covjax.core.decays import Exponential
 from covjax.core.forecast import Forecast
 from covjax.core.predictor import BlockPredictor, FeatureRow, FeatureRows, Rows
-from covjax.core.scores import Scores
+from covjax.core.scores import Residuals, Scores
 from covjax.core.trees import cast
 from covjax.predictors.moving.correlations import Block, Marginals, MovingCorrelation
+from covjax.predictors.moving.low_rank import whiten_by_updates
 
 
-class MovingPredictor(BlockPredictor):
+class MovingPredictor(QuickExpert, BlockPredictor):
     """Moving correlations, around means and variances that the subclass supplies.
 
     The state is a tuple whose last member is the state of the correlations.
@@ -27,8 +31,7 @@ class MovingPredictor(BlockPredictor):
 
     @eqx.filter_jit
     def predict(self, state: Any, x: FeatureRow = None) -> Forecast:
-        # A forecast cannot depend on its own row, so a blank one will do.
-        blank = jnp.full_like(state[-1].variances.lifetime[:1], jnp.nan)
+        blank = blank_row(state)
         return cast(self, blank.dtype).sweep(state, blank)[1][0]
 
     def sweep(self, state: Any, y: Rows, x: FeatureRows = None) -> tuple[Any, Forecast]:
@@ -39,6 +42,21 @@ class MovingPredictor(BlockPredictor):
         state, block, marginals = self.take_in(state, y)
         return state, self.correlation.scores(block, marginals, y)
 
+    def has_quick_residuals(self, n: int) -> bool:
+        # With fewer assets the gain does not repay the time to compile a second path.
+        return n >= 32 and isinstance(self.correlation.decay, Exponential)
+
+    def quick_residuals(self, state: Any, y: Rows) -> tuple[Bool[Array, "B n"], Any, Residuals]:
+        state, block, marginals = self.take_in(state, y)
+        plain, problem, stretch = self.correlation.as_updates(block, marginals, y)
+        white, diagonal = whiten_by_updates(*problem)
+        return plain, state, Residuals(white, diagonal * stretch, jnp.ones(y.shape, bool))
+
     def _loading_text(self) -> str:
         loading = repr(self.correlation.loading)
         return "" if loading == "0" else f", loading={loading}"
+
+
+def blank_row(state: Any) -> Rows:
+    """A block of one unobserved row. A forecast cannot depend on its own row, so `predict` can sweep this one."""
+    return jnp.full_like(state[-1].variances.lifetime[:1], jnp.nan)

@@ -1,6 +1,6 @@
 """The moving correlations behind every moving predictor."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from covjax.core import linalg
 from covjax.core.branching import shortcut
 from covjax.core.decays import Decay, Exponential, Terms
 from covjax.core.forecast import Forecast
-from covjax.core.parameters import Fixed
+from covjax.core.parameters import NonNegative
 from covjax.core.predictor import Rows
 from covjax.core.scales import Covariance
 from covjax.core.scores import Scores
@@ -45,7 +45,7 @@ class MovingCorrelation(eqx.Module):
     """Σₛ wₛ yₛ yₛᵀ over past rows, scaled to a unit diagonal, and the forecasts built on it."""
 
     decay: Decay
-    loading: Fixed
+    loading: NonNegative
     min_periods: int = eqx.field(static=True)
 
     def init(self, n: int) -> CorrelationState:
@@ -58,15 +58,19 @@ class MovingCorrelation(eqx.Module):
         after = CorrelationState(variances, self.decay.absorb(state.pairs, _pair_sums, terms))
         return after, Block(state.pairs, terms, take(levels, slice(None, -1)))
 
-    def forecasts(self, block: Block, marginals: Marginals) -> Forecast:
-        """Forecasts with these marginals and the block's correlations."""
+    def drift(self, state: CorrelationState) -> CorrelationState:
+        variances = state.variances._replace(recent=self.decay.drift(state.variances.recent))
+        return CorrelationState(variances, self.decay.drift(state.pairs))
+
+    def forecasts(self, block: Block, marginals: Marginals, *, raw: bool = False) -> Forecast:
+        """Forecasts with these marginals and the block's correlations, shrunk if rows are few unless `raw`."""
         levels = block.levels
         ready = self._ready(levels, marginals)
         # An asset that is warming up stands apart, so that it cannot disturb the ready ones.
         used = (levels.trust > 0) & (ready | ~ready.any(1, keepdims=True))
 
         def without_gaps() -> Covariance:
-            products = self.decay.history(_only_products(self.decay, block.pairs), _products, block.terms)
+            products = self.decay.history(self.decay.first(block.pairs), _products, block.terms)
             return assemble(products, levels.squares, used.sum(1, keepdims=True))
 
         def with_gaps() -> Covariance:
@@ -77,7 +81,7 @@ class MovingCorrelation(eqx.Module):
 
         def assemble(matrices: Float[Array, "B n n"], diagonals: Rows, rivals: Array) -> Covariance:
             # Shrinking correlations and loading variances both come to raising the diagonal.
-            diagonals = jnp.where(used, diagonals / _kept(levels, used, self.decay.span, rivals), 1)
+            diagonals = jnp.where(used, diagonals / _kept(levels, used, self.decay.span, 0 if raw else rivals), 1)
             matrices = jnp.where(linalg.both(used), matrices, 0)
             loaded = linalg.with_diagonal(matrices, diagonals * (1 + self.loading.value))
             return Covariance(loaded, jnp.sqrt(marginals.variance / diagonals))
@@ -91,23 +95,27 @@ class MovingCorrelation(eqx.Module):
         def row_by_row() -> Scores:
             return self.forecasts(block, marginals).scores(y)
 
-        decay, levels = self.decay, block.levels
-        if not isinstance(decay, Exponential):
+        if not isinstance(self.decay, Exponential):
             return row_by_row()
-        start, well_posed = factor_start(block.pairs[0], levels.squares, decay.rate)
+        plain, problem, stretch = self.as_updates(block, marginals, y)
 
         def by_updates() -> Scores:
-            stretch = jnp.sqrt(levels.squares / marginals.variance)
-            distance, log_volume = score_by_updates(
-                start, block.terms[:, 0], (y - marginals.mean) * stretch, decay.rate
-            )
+            distance, log_volume = score_by_updates(*problem)
             assets = jnp.full(len(y), y.shape[1], y.dtype)
             return Scores(distance, log_volume - jnp.log(stretch).sum(1), assets, None, jnp.ones(len(y), bool))
 
+        return shortcut(plain, by_updates, row_by_row)
+
+    def as_updates(self, block: Block, marginals: Marginals, y: Rows) -> tuple[Bool[Array, "B n"], Any, Rows]:
+        """Where `low_rank` is exact for this block, its arguments, and the factors that y was stretched by."""
+        decay, levels = self.decay, block.levels
+        assert isinstance(decay, Exponential)
+        start, well_posed = factor_start(block.pairs[0], levels.squares, decay.rate)
         everyone = jnp.ones(y.shape, bool)
         plain = self._ready(levels, marginals) & (_kept(levels, everyone, decay.span, y.shape[1]) == 1)
         plain &= _no_gaps(levels) & ~jnp.isnan(y) & (self.loading.value == 0) & well_posed
-        return shortcut(plain, by_updates, row_by_row)
+        stretch = jnp.sqrt(jnp.where(plain, levels.squares, 1) / marginals.variance)
+        return plain, (start, block.terms[:, 0], jnp.where(plain, y - marginals.mean, 0) * stretch, decay.rate), stretch
 
     def _ready(self, levels: Levels, marginals: Marginals) -> Bool[Array, "B n"]:
         return marginals.ready & (levels.observations >= self.min_periods)
@@ -137,7 +145,3 @@ def _pair_sums(terms: Terms, weights: Float[Array, " B"]) -> Float[Array, "2 n n
     """Entry (i, j) sums yᵢ yⱼ, and yᵢ², over the rows that have both assets."""
     values, seen = jnp.unstack(terms, axis=1)
     return jnp.stack([_products(terms, weights), linalg.matmul(values.T**2 * weights, seen)])
-
-
-def _only_products(decay: Decay, pairs: Float[Array, "..."]) -> Float[Array, "..."]:
-    return pairs[0] if isinstance(decay, Exponential) else pairs

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from covjax.compose.combine import Combination, combine
 from covjax.core.decays import Decay, as_decay
-from covjax.core.parameters import Fixed, Scalar, at_least, row_count
+from covjax.core.parameters import Positive, Scalar, non_negative, positive, row_count
 from covjax.core.predictor import Rows
 from covjax.core.trees import take
 from covjax.predictors.moving.base import MovingPredictor
@@ -33,7 +33,7 @@ class IteratedEwma(MovingPredictor):
     """See `iewma`."""
 
     volatility_decay: Decay
-    clip: Fixed | None
+    clip: Positive | None
     mean: bool = eqx.field(static=True)
     volatility_warmup: int = eqx.field(static=True)
 
@@ -53,6 +53,10 @@ class IteratedEwma(MovingPredictor):
             init_means(self.correlation_decay, n) if self.mean else None,
             self.correlation.init(n),
         )
+
+    def drift(self, state: IteratedState) -> IteratedState:
+        variances = state.variances._replace(recent=self.volatility_decay.drift(state.variances.recent))
+        return state._replace(variances=variances, correlation=self.correlation.drift(state.correlation))
 
     def take_in(self, state: IteratedState, y: Rows) -> tuple[IteratedState, Block, Marginals]:
         first_mean, clipping, variances, second_mean, correlation = state
@@ -111,13 +115,13 @@ def iewma(
     """
     correlation = MovingCorrelation(
         as_decay(correlation_halflife, "correlation_halflife"),
-        at_least(loading, "loading", 0),
+        non_negative(loading, "loading"),
         row_count(min_periods, "min_periods"),
     )
     return IteratedEwma(
         correlation,
         as_decay(volatility_halflife, "volatility_halflife"),
-        None if clip is None else at_least(clip, "clip", 1),
+        None if clip is None else positive(clip, "clip", above=1.0),
         bool(mean),
         row_count(volatility_warmup, "volatility_warmup"),
     )

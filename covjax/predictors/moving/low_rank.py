@@ -9,6 +9,7 @@ Cholesky factor of the B × B matrix diag(β^(s+1)) + V S₀⁻¹ Vᵀ, whose le
 rows before t alone. That is O(n²) a row, all in matrix products.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -42,3 +43,32 @@ def score_by_updates(
     distance = jnp.exp(elapsed) * ((u**2).sum(0) - jnp.where(before.T, explained**2, 0).sum(0))
     growth = jnp.where(before, jnp.log(linalg.diagonal(factor)), 0).sum(1)
     return distance, jnp.log(linalg.diagonal(start)).sum() + growth - n / 2 * elapsed
+
+
+def whiten_by_updates(
+    start: Float[Array, "n n"], updates: Float[Array, "B n"], outcomes: Float[Array, "B n"], rate: Float[Array, ""]
+) -> tuple[Float[Array, "B n"], Float[Array, "B n"]]:
+    """Uₜ⁻¹ uₜ and the diagonal of Uₜ⁻¹, for the root Uₜ of each Sₜ.
+
+    With z = Uₜ⁻¹ vₜ, the next root is Uₜ times that of βI + z zᵀ, whose inverse has a closed form. It
+    is applied to the block's vectors, never to a matrix.
+    """
+    beta, n = jnp.exp(-rate), len(start)
+    later = jnp.tri(n, k=-1, dtype=start.dtype).T
+
+    def step(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        vectors, diagonal = carry
+        z, white = jnp.unstack(jax.lax.dynamic_slice_in_dim(vectors, 2 * row, 2))
+        rest = beta + linalg.matvec(later, z**2)
+        gain = jnp.sqrt(rest / (rest + z**2) / beta)
+        inverse = linalg.with_diagonal(-(gain * z / rest)[:, None] * z * later, gain)
+        return (linalg.matmul(vectors, inverse.T), diagonal * gain), (white, diagonal)
+
+    vectors = linalg.solve(start, jnp.stack([updates, outcomes], axis=1).reshape(-1, n).T, lower=False).T
+    parts, carry = [], (vectors, 1 / linalg.diagonal(start))
+    for rows in ((len(updates) + 1) // 2, len(updates) // 2):  # in halves, so that spent vectors drop out
+        if rows:
+            (vectors, diagonal), part = jax.lax.scan(step, carry, jnp.arange(rows))
+            parts, carry = [*parts, part], (vectors[2 * rows :], diagonal)
+    white, diagonals = (jnp.concatenate(halves) for halves in zip(*parts, strict=True))
+    return white, diagonals

@@ -65,14 +65,14 @@ def _levels(decay: Decay, totals: Float[Array, "B 3 n"], lifetime: Float[Array, 
     lacking = jnp.where(observations >= _FEW_ROWS, jnp.maximum(enough - weight, 0), 0)
     variance = jnp.where(alive, divide(squares + lacking * average, weight + lacking, alive), average)
     trust = jnp.where(alive, 1 - divide(lacking, weight + lacking, alive), 0)
-    variance = jnp.where(known, variance, _stand_in(average, known, observations))
+    variance = jnp.where(known, variance, stand_in(average, known, observations))
     return Levels(variance, squares, trust, missed, observations, known)
 
 
-def _stand_in(
+def stand_in(
     average: Float[Array, "B n"], known: Bool[Array, "B n"], observations: Float[Array, "B n"]
 ) -> Float[Array, "B n"]:
     """Variances for assets with no scale of their own: typical if never seen, negligible if always zero."""
-    count = known.sum(1, keepdims=True, dtype=average.dtype)
-    typical = jnp.where(count > 0, average.sum(1, keepdims=True) / jnp.maximum(count, 1), 1)
+    count = known.sum(-1, keepdims=True, dtype=average.dtype)
+    typical = jnp.where(count > 0, average.sum(-1, keepdims=True) / jnp.maximum(count, 1), 1)
     return jnp.where(observations > 1, 1e-6 * typical, typical)

@@ -1,0 +1,76 @@
+"""Standard errors and significance."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from covjax.api.checks import check_finite
+from covjax.api.inputs import prepare
+from covjax.api.running import in_float64
+from covjax.api.tables import as_table
+from covjax.compose.chain import Chain
+from covjax.core.parameters import row_count
+from covjax.core.predictor import Predictor
+from covjax.evaluate.significance import PairedTest, paired
+from covjax.predictors.garch.persistence import check_width
+from covjax.predictors.garch.univariate import NAMES, Garch, log_likelihoods
+
+
+def paired_test(first: Any, second: Any, lags: int | None = None) -> PairedTest:
+    """Whether the first losses are lower on average, allowing for autocorrelation up to `lags` rows (default √T).
+
+    Each has a loss for each row, or a column of them for each of several series. For scores, negate them.
+    """
+    tables = [
+        as_table(losses if np.ndim(losses) != 1 or hasattr(losses, "to_frame") else np.asarray(losses)[:, None], name)
+        for losses, name in ((first, "first"), (second, "second"))
+    ]
+    for table, name in zip(tables, ("first", "second"), strict=True):
+        check_finite(table, name)
+    ours, theirs = (np.asarray(table.values, np.float64) for table in tables)
+    if ours.shape != theirs.shape or not tables[0].labels.same_rows(tables[1].labels):
+        raise ValueError(f"The losses must be for the same rows, but differ in labels or shape: {ours.shape}, {theirs.shape}.")
+    if (~np.isnan(ours - theirs)).any(1).sum() < 2:
+        raise ValueError("The losses share fewer than two rows that are not NaN.")
+    with in_float64(None):
+        return PairedTest(*map(float, paired(ours, theirs, None if lags is None else row_count(lags, "lags"))))
+
+
+def garch_estimates(p: Predictor, y: Any, *, allow_levels: bool = False) -> Any:
+    """The coefficients of a fitted `garch`, `ccc` or `dcc`'s variances, given the rows that it was fitted on.
+
+    A row for each asset and coefficient has its `estimate`, its `standard_error` from the Hessian, and
+    Bollerslev and Wooldridge's `robust_standard_error`. Neither error holds for an estimate on a bound.
+    """
+    model = p.stages[0] if isinstance(p, Chain) else p
+    if not isinstance(model, Garch):
+        raise TypeError(f"garch_estimates needs a garch, or a chain that starts with one, but got {p!r}.")
+    table = prepare(y, None, None, allow_levels).y
+    values, ready = np.asarray(table.values, np.float64), np.asarray(model.fitted.ready)
+    check_width("garch()", len(ready), values.shape[1])
+    coefficients = np.asarray(model.fitted.coefficients.value, np.float64)
+    with in_float64(None):
+        curvatures, slopes = map(np.asarray, _derivatives(coefficients, (np.nan_to_num(values), 1.0 * ~np.isnan(values))))
+
+    free = np.flatnonzero([model.mean, True, True, model.asymmetric, True])
+    rows = {}
+    for i, asset in enumerate(table.labels.columns):
+        errors = _errors(-curvatures[i][np.ix_(free, free)], slopes[i][:, free]) if ready[i] else np.full((len(free), 2), np.nan)
+        rows |= {(asset, NAMES[k]): (coefficients[k, i], *pair) for k, pair in zip(free, errors, strict=True)}
+    index = pd.MultiIndex.from_tuples(list(rows), names=["asset", "coefficient"])
+    return table.labels.summary(pd.DataFrame(list(rows.values()), index, ["estimate", "standard_error", "robust_standard_error"]))
+
+
+@jax.jit
+def _derivatives(coefficients: Any, series: Any) -> tuple[Any, Any]:
+    curvature = jax.hessian(lambda *arguments: log_likelihoods(*arguments).sum())
+    return jax.vmap(curvature, 1)(coefficients, series), jax.vmap(jax.jacfwd(log_likelihoods), 1)(coefficients, series)
+
+
+def _errors(information: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.abs(np.diag(information)))
+    covariance = np.linalg.pinv(information / np.outer(scale, scale)) / np.outer(scale, scale)
+    variances = np.stack([np.diag(covariance), ((slopes @ covariance) ** 2).sum(0)], axis=1)
+    return np.sqrt(np.where(variances > 0, variances, np.nan))

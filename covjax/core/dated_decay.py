@@ -1,0 +1,60 @@
+"""Weights that depend on a row's date, not its age."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from covjax.core.decays import Decay, Statistic, Terms, empty
+from covjax.core.parameters import Positive, Real, Scalar, positive, scalar
+
+Memory = tuple[Float[Array, "..."], Float[Array, ""]]  # the statistic, and how many rows it has taken in
+
+
+class Break(Decay):
+    """See `break_decay`. Weights are kept relative to the latest row's, so they never underflow."""
+
+    slope: Positive
+    row: Real
+
+    def __repr__(self) -> str:
+        return f"break_decay({self.slope!r}, {self.row!r})"
+
+    @property
+    def span(self) -> float:
+        return float("inf")
+
+    def weights(self, ages: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The least that a row of each age can weigh, as it does long before the break."""
+        return jnp.exp(-self.slope.value * (ages - 1))
+
+    def init(self, statistic: Statistic, shape: tuple[int, int]) -> Memory:
+        return empty(statistic, shape), jnp.zeros(())
+
+    def absorb(self, memory: Memory, statistic: Statistic, terms: Terms) -> Memory:
+        return self._after(len(terms), memory, statistic, terms), memory[1] + len(terms)
+
+    def total(self, memory: Memory, statistic: Statistic) -> Float[Array, "..."]:
+        return memory[0]
+
+    def history(self, memory: Memory, statistic: Statistic, terms: Terms) -> Float[Array, "B ..."]:
+        return jax.vmap(lambda count: self._after(count, memory, statistic, terms))(jnp.arange(len(terms)))
+
+    def first(self, memory: Memory) -> Memory:
+        return memory[0][0], memory[1]
+
+    def _after(self, count: int | Array, memory: Memory, statistic: Statistic, terms: Terms) -> Float[Array, "..."]:
+        """The statistic after the first `count` of these rows."""
+        total, rows = memory
+        steps = jnp.arange(len(terms) + 1)
+        logs = jax.nn.log_sigmoid(self.slope.value * (rows - 1 + steps.astype(terms.dtype) - self.row.value))
+        weights = jnp.exp(jnp.where(steps <= count, logs - logs[count], -jnp.inf))
+        return weights[0] * total + statistic(terms, weights[1:])
+
+
+def break_decay(slope: Scalar, row: Scalar) -> Break:
+    """Row s, counted from 0, weighs 1 / (1 + exp(−slope · (s − row))): those before a break are forgotten.
+
+    These are Bengio and Dugas's own weights, with λ₁ = slope and λ₂ = row. The break stays at its
+    date as rows arrive, whereas the edge of `sigmoid_decay` follows the latest row.
+    """
+    return Break(positive(slope, "slope"), Real(scalar(row, "row")))

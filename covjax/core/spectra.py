@@ -1,0 +1,70 @@
+"""Nonlinear shrinkage of a sample covariance's eigenvalues."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from covjax.core import linalg
+
+Matrix = Float[Array, "n n"]
+Spectrum = Float[Array, " n"]
+
+_EDGE = math.sqrt(5)  # of the Epanechnikov kernel with unit variance
+_FEWEST_ROWS = 12  # the formula's bandwidth needs this many
+
+
+def shrink_eigenvalues(sample: Matrix, used: Bool[Array, " n"], rows: Float[Array, ""]) -> Matrix:
+    """Ledoit and Wolf (2020), "Analytical Nonlinear Shrinkage of Large-Dimensional Covariance Matrices".
+
+    `sample` is the second moment of about `rows` rows. Only the used assets' part of the result means anything.
+    """
+    n, count = len(used), used.sum(dtype=sample.dtype)
+    rows = jnp.maximum(rows, _FEWEST_ROWS)
+    values, vectors = _eigh(jnp.where(linalg.both(used), sample, 0))
+    least = values[-1] * 10 * n * jnp.finfo(sample.dtype).eps
+    real = (jnp.arange(n, 0, -1) <= jnp.minimum(count, rows + 0.5)) & (values > least)
+    values, rank = jnp.where(real, values, 1), jnp.maximum(real.sum(dtype=sample.dtype), 1)
+
+    bandwidth = rows ** (-1 / 3)
+    widths = bandwidth * values
+    gaps = (values[:, None] - values) / widths
+    density = (real * 3 / (4 * _EDGE) * jnp.maximum(1 - gaps**2 / 5, 0) / widths).sum(1) / rank
+    hilbert = (real * _hilbert(gaps) / widths).sum(1) / rank
+    ratio = jnp.minimum(count / rows, 1)
+    pull = math.pi * ratio * values
+    shrunk = values / jnp.where(real, (pull * density) ** 2 + (1 - ratio - pull * hilbert) ** 2, 1)
+
+    # With more assets than rows, the directions that the sample never saw share one variance.
+    at_zero = _hilbert(-1 / bandwidth) / bandwidth * (real / values).sum() / rank
+    unseen = linalg.divide(rows, math.pi * (count - rows) * at_zero, (count >= rows + 0.5) & real.any())
+    return linalg.matmul(vectors * jnp.where(real, shrunk, unseen), vectors.T)
+
+
+def _hilbert(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The Hilbert transform of the kernel. Far out its two terms cancel, so a series takes over."""
+    far = jnp.abs(x) > 30
+    near, inverse = jnp.where(far, 0, x), 1 / jnp.where(far, x, 1)
+    tiny = jnp.finfo(x.dtype).eps
+    logarithm = jnp.log((jnp.abs(_EDGE - near) + tiny) / (jnp.abs(_EDGE + near) + tiny))
+    exact = -0.3 * near + 3 / (4 * _EDGE) * (1 - near**2 / 5) * logarithm
+    series = -inverse * (1 + inverse**2 * (1 + inverse**2 * (15 / 7 + inverse**2 * 125 / 21)))
+    return jnp.where(far, series, exact) / math.pi
+
+
+@jax.custom_jvp
+def _eigh(matrix: Matrix) -> tuple[Spectrum, Matrix]:
+    # One at a time under vmap: a batch could hang a CPU, as `lapack` explains.
+    return jax.custom_batching.sequential_vmap(lambda one: tuple(jnp.linalg.eigh(one)))(matrix)
+
+
+@_eigh.defjvp
+def _eigh_derivative(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tuple[Spectrum, Matrix], ...]:
+    values, vectors = _eigh(*primals)
+    change = linalg.matmul(vectors.T, linalg.matmul(tangents[0], vectors))
+    gaps = values - values[:, None]
+    # Equal eigenvalues get equal treatment, so turning their vectors changes nothing.
+    apart = jnp.abs(gaps) > 100 * jnp.finfo(values.dtype).eps * values[-1]
+    turn = change * linalg.divide(jnp.ones_like(gaps), gaps, apart)
+    return (values, vectors), (linalg.diagonal(change), linalg.matmul(vectors, turn))

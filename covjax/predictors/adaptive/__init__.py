@@ -1,0 +1,1 @@
+"""The parts of `auto`: mixtures of memories that follow their own errors."""

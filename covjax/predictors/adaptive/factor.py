@@ -1,0 +1,197 @@
+"""The covariance of standardised returns: one moving factor, the residuals' covariance, and specific risk.
+
+    Σ = market · b bᵀ + level · (E + diag(d))
+
+Every piece is an average of squares or outer products, so Σ is positive definite through any gaps.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from covjax.core import linalg
+from covjax.core.factorisation import precision_of
+from covjax.core.forecast import Forecast
+from covjax.core.parameters import Between, Positive, Real
+from covjax.core.predictor import BlockPredictor, FeatureRow, FeatureRows, Row, Rows
+from covjax.core.scales import Covariance
+from covjax.core.scores import Scores
+from covjax.core.trees import cast
+from covjax.predictors.adaptive.memories import Averages, Memories, along, soften
+from covjax.predictors.adaptive.seasons import BLIND, HISTORY, Seasons, Surprises, remember
+from covjax.predictors.adaptive.variances import follow
+
+Matrix = Float[Array, "n n"]
+Number = Float[Array, ""]
+
+_PRIOR_VARIANCE = 0.5  # of the factor, and of a new asset's residual
+_SPARE_ASSETS = 4  # a row's size is judged as if this many more assets had moved as forecast
+_SURPRISE_ONSET, _SURPRISE_LIMIT = 10.0, 30.0  # in variances: smaller surprises barely echo, and larger are clipped
+_FLOOR = 1e-5
+
+
+class Moments(NamedTuple):
+    cross: Averages  # of factor × asset
+    power: Averages  # of factor², on each asset's own rows
+    market: Averages
+    level: Averages
+    residuals: Float[Array, "K n n"]  # decayed sums of outer products
+    masses: Float[Array, "K n"]
+    specific: Averages  # of the square of what the other assets leave unexplained
+    observations: Row
+    presence: Row
+
+
+class FactorState(NamedTuple):
+    moments: Moments
+    surprises: Surprises
+
+
+class Pieces(NamedTuple):
+    covariance: Matrix
+    loadings: Row
+    market: Number
+    level: Number
+    spread: Row  # the diagonal of E
+
+
+class MovingFactor(BlockPredictor):
+    """See `adaptive_covariance`. Its priors suit outcomes of about unit variance."""
+
+    loadings: Memories
+    market: Memories
+    level: Memories
+    residuals: Memories
+    specific: Memories
+    seasons: Seasons
+    asymmetry: Between  # of the market's averages, then the level's: a fall of the factor counts for more
+    scale: Positive  # of the market and of the level
+    spillover: Real  # the power of the level's surge in the market's variance, and the reverse
+    shrinkage: Positive  # the weights in d of specific variance and of E's diagonal
+    damping: Between  # rows enter E divided by these powers of their size and of the level
+    clip: Positive  # in volatilities: market, level, residuals, specific
+
+    def __repr__(self) -> str:
+        return "moving_factor()"
+
+    @property
+    def always_ready(self) -> bool:
+        return True
+
+    def init(self, n: int) -> FactorState:
+        count = len(self.residuals.halflives.raw)
+        moments = Moments(
+            cross=self.loadings.init((n,), _PRIOR_VARIANCE, 3.0),
+            power=self.loadings.init((n,), _PRIOR_VARIANCE, 3.0),
+            market=self.market.init((), _PRIOR_VARIANCE, 3.0),
+            level=self.level.init((), 1.0, 3.0),
+            residuals=jnp.zeros((count, n, n)),
+            masses=jnp.full((count, n), 1e-3),
+            specific=self.specific.init((n,), _PRIOR_VARIANCE / 2, 0.1),
+            observations=jnp.zeros(n),
+            presence=jnp.full(n, 1e-3),
+        )
+        return FactorState(moments, jnp.zeros((HISTORY, n)))
+
+    def predict(self, state: FactorState, x: FeatureRow = None) -> Forecast:
+        model = cast(self, state.surprises.dtype)
+        return _law(model._pieces(state.moments, model.seasons.echo(state.surprises, 1)[0]).covariance)
+
+    def sweep(self, state: FactorState, y: Rows, x: FeatureRows = None) -> tuple[FactorState, Forecast]:
+        state, (covariances, _) = self._run(state, y)
+        return state, _law(covariances)
+
+    def sweep_scores(self, state: FactorState, y: Rows, x: FeatureRows = None) -> tuple[FactorState, Scores]:
+        state, (_, (distance, log_volume)) = self._run(state, y)
+        return state, Scores(distance, log_volume, (~jnp.isnan(y)).sum(1, dtype=y.dtype), None, jnp.ones(len(y), bool))
+
+    def drift(self, state: FactorState) -> FactorState:
+        now = state.moments
+        average = self.residuals.mix(_normalised(now))
+        masses = along(self.residuals.retention, now.masses) * now.masses + 1
+        # Each memory takes in the mixture, in proportion to its own weight of rows.
+        gain = jnp.sqrt(1 / masses)
+        blended = _normalised(now) * linalg.outer(jnp.sqrt(1 - gain**2)) + average * linalg.outer(gain)
+        moments = now._replace(
+            market=self.market.drift(now.market),
+            level=self.level.drift(now.level),
+            specific=self.specific.drift(now.specific),
+            residuals=blended * linalg.outer(jnp.sqrt(masses)),
+            masses=masses,
+        )
+        return FactorState(moments, remember(state.surprises, state.surprises.mean(0, keepdims=True)))
+
+    def _run(self, state: FactorState, y: Rows) -> tuple[FactorState, Any]:
+        if len(y) > BLIND:
+            state, early = self._run(state, y[: len(y) // 2])
+            state, late = self._run(state, y[len(y) // 2 :])
+            return state, jax.tree.map(lambda *parts: jnp.concatenate(parts), early, late)
+        rows = (jnp.nan_to_num(y), ~jnp.isnan(y), self.seasons.echo(state.surprises, len(y)))
+        moments, (outputs, surprises) = jax.lax.scan(lambda now, row: self._step(now, *row), state.moments, rows)
+        return FactorState(moments, remember(state.surprises, surprises)), outputs
+
+    def _pieces(self, now: Moments, echo: Row) -> Pieces:
+        loadings = self.loadings.mix(now.cross.levels / now.power.levels)
+        loadings = loadings * jax.lax.rsqrt((now.presence * loadings**2).sum() / now.presence.sum() + _FLOOR)
+        variances = jnp.stack([self.market.mix(now.market.levels), self.level.mix(now.level.levels)]) + _FLOOR
+        surges = variances / (jnp.stack([now.market.levels[-1], now.level.levels[-1]]) + _FLOOR)
+        market, level = self.scale.value * variances * jnp.exp(self.spillover.value * jnp.log(surges[::-1]))
+
+        # Until an asset has about as many rows as there are assets, its residual stands apart.
+        youth = jnp.exp(-(now.observations + 0.1) / (5 + len(loadings) / 2))
+        residuals = self.residuals.mix(_normalised(now, jnp.sqrt(1 - youth)))
+        spread = linalg.diagonal(residuals) + youth * _PRIOR_VARIANCE
+        specific = self.shrinkage.value[0] * self.specific.mix(now.specific.levels) + echo * now.specific.levels[-1]
+        diagonal = (1 + self.shrinkage.value[1]) * spread + specific
+        covariance = market * linalg.outer(loadings) + level * linalg.with_diagonal(residuals, diagonal)
+        floored = covariance * (1 + _FLOOR * jnp.eye(len(loadings), dtype=covariance.dtype))
+        return Pieces(floored, loadings, market, level, spread + _FLOOR)
+
+    def _step(self, now: Moments, y: Row, seen: Bool[Array, " n"], echo: Row) -> tuple[Moments, Any]:
+        covariance, loadings, market, level, spread = self._pieces(now, echo)
+        precision, log_volume = precision_of(linalg.restrict(covariance, seen))
+        loadings, count = jnp.where(seen, loadings, 0), seen.sum(dtype=y.dtype)
+        slopes, hedge = linalg.matvec(precision, y), linalg.matvec(precision, loadings)
+        distance, limits = (y * slopes).sum(), self.clip.value**2
+
+        factor = (loadings * y).sum() / ((loadings**2).sum() + _FLOOR)
+        fall = -jnp.tanh(2 * factor * loadings.sum() / jnp.maximum(count, 1) * jax.lax.rsqrt(market))
+        # The row's squared size, 1 if as forecast, once the factor is hedged out.
+        beyond = jnp.maximum(distance - (hedge * y).sum() ** 2 / ((hedge * loadings).sum() + _FLOOR), 0)
+        others = jnp.maximum(count - 1, 0)
+        size = (beyond + _SPARE_ASSETS) / (others + _SPARE_ASSETS)
+        damped = jnp.exp(-(self.damping.value * jnp.log(jnp.stack([size, level]))).sum())
+
+        residual = y - loadings * factor
+        residual = residual * jax.lax.rsqrt((1 + residual**2 / (limits[2] * spread * level * size)) / damped)
+        kept = jnp.where(seen, along(self.residuals.retention, now.masses), 1)
+        alone = linalg.diagonal(precision)
+        unexplained = slopes**2 / alone
+        surprise = unexplained / (alone * level * size * (now.specific.levels[-1] + _FLOOR))
+        calm = jax.lax.rsqrt(1 + factor**2 / (limits[0] * market)) * damped
+
+        skew = 1 + self.asymmetry.value * fall
+        after = Moments(
+            cross=self.loadings.update(now.cross, calm * factor * y, seen),
+            power=self.loadings.update(now.power, calm * factor**2 + _FLOOR, seen),
+            market=self.market.update(now.market, skew[0] * market * soften(factor**2 / market, limits[0]), count > 0),
+            level=self.level.update(
+                now.level, skew[1] * level * soften(beyond / jnp.maximum(others, 1), limits[1]), others > 0
+            ),
+            residuals=now.residuals * linalg.outer(jnp.sqrt(kept)) + linalg.outer(residual),
+            masses=kept * now.masses + seen,
+            specific=self.specific.update(now.specific, damped * soften(unexplained, limits[3] * size) / alone, seen),
+            observations=now.observations + seen,
+            presence=follow(now.presence, seen),
+        )
+        return after, ((covariance, (distance, log_volume)), soften(surprise**2 / (surprise + _SURPRISE_ONSET), _SURPRISE_LIMIT))
+
+
+def _normalised(now: Moments, factors: Row | float = 1.0) -> Float[Array, "K n n"]:
+    return now.residuals * linalg.outer(factors * jax.lax.rsqrt(now.masses))
+
+
+def _law(covariance: Float[Array, "*batch n n"]) -> Forecast:
+    return Forecast.of(Covariance.of(covariance), covariance[..., 0], 0.0, True)

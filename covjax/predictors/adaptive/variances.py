@@ -1,0 +1,103 @@
+"""Variances as a mixture of fast and slow averages."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from covjax.core.forecast import Forecast
+from covjax.core.linalg import divide
+from covjax.core.parameters import Between, Positive, Scalar, positive, row_count, scalar
+from covjax.core.predictor import FeatureRow, Predictor, Row
+from covjax.predictors.adaptive.memories import Averages, Memories, soften
+from covjax.predictors.moving.variances import stand_in
+
+_UNCLIPPED_MOVES = 5
+
+
+class MixtureState(NamedTuple):
+    squares: Averages
+    observations: Row
+    moves: Row  # observations other than zero
+    presence: Row  # near 1 for an asset seen lately, and near 0 for one that has left
+
+
+class VarianceMixture(Predictor):
+    """See `variance_mixture`."""
+
+    memories: Memories
+    asymmetry: Between
+    clip: Positive
+    pooling: Between
+    min_periods: int = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"variance_mixture({self.memories.halflives!r}, {self.memories.weights!r})"
+
+    def init(self, n: int) -> MixtureState:
+        return MixtureState(self.memories.init((n,)), jnp.zeros(n), jnp.zeros(n), jnp.zeros(n))
+
+    def predict(self, state: MixtureState, x: FeatureRow = None) -> Forecast:
+        own, slow, known = self._levels(state)
+        surge, voice = jnp.log(own / slow), state.presence * known
+        common = divide((voice * surge).sum(), voice.sum(), voice.sum() > 1e-6)
+        variance = own * jnp.exp(self.pooling.value * (common - surge))
+        variance = jnp.where(known, variance, stand_in(jnp.where(known, slow, 0), known, state.observations))
+        return Forecast.diagonal(variance, ready=known & (state.observations >= self.min_periods))
+
+    def update(self, state: MixtureState, y: Row, x: FeatureRow = None) -> MixtureState:
+        seen = ~jnp.isnan(y)
+        value = jnp.where(seen, y, 0)
+        # Every move of a stale asset is many volatilities, so its limit is wider.
+        limit = self.clip.value**2 * self._levels(state)[0] * (state.observations + 1) / (state.moves + 1)
+        square = jnp.where(state.moves < _UNCLIPPED_MOVES, value**2, soften(value**2, limit))
+        squares = self.memories.update(state.squares, square * (1 - self.asymmetry.value[:, None] * jnp.sign(value)), seen)
+        return MixtureState(squares, state.observations + seen, state.moves + (value != 0), follow(state.presence, seen))
+
+    def drift(self, state: MixtureState) -> MixtureState:
+        return state._replace(squares=self.memories.drift(state.squares))
+
+    def _levels(self, state: MixtureState) -> tuple[Row, Row, Bool[Array, " n"]]:
+        levels = state.squares.levels
+        known = levels[-1] > jnp.finfo(levels.dtype).tiny ** 0.5
+        return jnp.where(known, self.memories.mix(levels), 1), jnp.where(known, levels[-1], 1), known
+
+
+def variance_mixture(
+    halflives: Sequence[float] = (3, 20, 90, 2500),
+    weights: Sequence[float] = (0.24, 0.22, 0.17, 0.37),
+    *,
+    asymmetry: Scalar | Sequence[float] = (0.7, 0.45, 0.05, -0.05),
+    clip: Scalar = 2.2,
+    pooling: Scalar = 0.4,
+    min_periods: int = 10,
+) -> VarianceMixture:
+    """Each asset's variance as a weighted mean of exponential averages of its squares, with no correlations.
+
+    Args:
+        halflives: fastest first. The slowest is the level to which forecasts revert.
+        weights: one for each half-life; they are scaled to sum to 1.
+        asymmetry: a fall counts 1 + asymmetry times and a rise 1 − asymmetry; one value, or one for each half-life.
+        clip: squares are softly limited from this many volatilities up.
+        pooling: the share of an asset's departure from its slow level that is replaced by the average of all.
+        min_periods: an asset is ready after this many observations.
+    """
+    memories = Memories.of(halflives, weights)
+    skew: Any = asymmetry
+    if np.shape(skew) not in ((), (len(halflives),)):
+        raise ValueError(f"asymmetry must be one number or {len(halflives)}, one for each half-life, but is {skew}.")
+    return VarianceMixture(
+        memories,
+        Between(skew if np.shape(skew) else [skew] * len(halflives), "asymmetry", -1.0, 1.0),
+        positive(clip, "clip", above=1.0),
+        Between(scalar(pooling, "pooling"), "pooling"),
+        row_count(min_periods, "min_periods"),
+    )
+
+
+def follow(presence: Row, seen: Bool[Array, " n"]) -> Float[Array, " n"]:
+    """Move each asset's presence towards whether it was seen. A holiday for all changes nothing."""
+    return jnp.where(seen.any(), 0.8 * presence + 0.2 * seen.astype(presence.dtype), presence)

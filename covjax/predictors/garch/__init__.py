@@ -1,0 +1,1 @@
+"""GARCH and its multivariate forms, fitted by maximum likelihood."""

@@ -1,0 +1,105 @@
+"""Generalised orthogonal GARCH."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from covjax.core import linalg
+from covjax.core.blocks import scan_blocks
+from covjax.core.completion import expected_outer
+from covjax.core.forecast import Forecast
+from covjax.core.parameters import Fixed
+from covjax.core.predictor import BlockPredictor, FeatureRow, FeatureRows, Rows
+from covjax.core.scales import Covariance
+from covjax.core.spectra import Matrix
+from covjax.predictors.constant import second_moment
+from covjax.predictors.garch import persistence
+from covjax.predictors.garch.univariate import Garch, GarchState, garch
+from covjax.solvers.implicit import argmin
+from covjax.solvers.minimum import Point
+
+
+class Mixing(NamedTuple):
+    mixing: Fixed  # A, with y = A f
+    unmixing: Fixed
+    ready: Bool[Array, " n"]
+    converged: Bool[Array, ""]
+
+
+class GoGarch(BlockPredictor):
+    """See `go_garch`."""
+
+    estimates: Mixing | None
+    factors: Garch
+
+    def __repr__(self) -> str:
+        return "go_garch()"
+
+    @property
+    def fitted(self) -> Mixing:
+        if self.estimates is None:
+            raise persistence.unfitted("go_garch()")
+        return self.estimates
+
+    def fit(self, y: Rows, x: FeatureRows = None) -> Self:
+        law, n = second_moment(y), y.shape[1]
+        white = jnp.nan_to_num(law.whiten(y))
+        angles, converged = jnp.zeros(n * (n - 1) // 2, y.dtype), jnp.array(True)
+        if n > 1:
+            angles, converged = argmin(_contrast, angles, white, max_evaluations=5000, tolerance=1e-10)
+        rotation = _rotation(angles, n)
+        mixing, unmixing = linalg.matmul(law.scale.root, rotation), linalg.matmul(law.whitener, rotation).T
+        model = type(self)(Mixing(Fixed(mixing), Fixed(unmixing), law.ready, converged), self.factors)
+        sizes = scan_blocks(lambda state, rows: (state, model._sizes(rows)), (), y)
+        return type(self)(model.estimates, self.factors.fit(sizes))
+
+    def init(self, n: int) -> GarchState:
+        persistence.check_width("go_garch()", len(self.fitted.ready), n)
+        return self.factors.init(n)
+
+    def predict(self, state: GarchState, x: FeatureRow = None) -> Forecast:
+        return self._mix(self.factors.predict(state))
+
+    def sweep(self, state: GarchState, y: Rows, x: FeatureRows = None) -> tuple[GarchState, Forecast]:
+        state, factors = self.factors.sweep(state, self._sizes(y))
+        return state, self._mix(factors)
+
+    def drift(self, state: GarchState) -> GarchState:
+        return self.factors.drift(state)
+
+    def _sizes(self, y: Rows) -> Rows:
+        """The root of each factor's expected square, which is all that its GARCH reads."""
+        mixing, unmixing = self.fitted.mixing.value, self.fitted.unmixing.value
+        outer = expected_outer(jnp.where(self.fitted.ready, y, jnp.nan), linalg.matmul(mixing, mixing.T))
+        squares = (linalg.matmul(unmixing, outer) * unmixing).sum(-1)
+        return jnp.where(jnp.isnan(y).all(1, keepdims=True), jnp.nan, jnp.sqrt(jnp.maximum(squares, 1e-12)))
+
+    def _mix(self, factors: Forecast) -> Forecast:
+        loadings = self.fitted.mixing.value * factors.volatility[..., None, :]
+        law = Forecast.of(Covariance.of(linalg.matmul(loadings, loadings.mT)), factors.mean, 0.0, self.fitted.ready)
+        return law.replace(converged=factors.converged & self.fitted.converged)
+
+
+def go_garch() -> GoGarch:
+    """Van der Weide's GO-GARCH: a fixed mixture of as many independent GARCH factors as assets.
+
+    The factors are found by independent component analysis, as in Broda and Paolella (2009).
+    """
+    return GoGarch(None, garch())
+
+
+def _rotation(angles: Point, n: int) -> Matrix:
+    """Cayley's map from a skew matrix."""
+    upper, identity = jnp.zeros((n, n), angles.dtype).at[jnp.triu_indices(n, 1)].set(angles), jnp.eye(n, dtype=angles.dtype)
+    skew = upper - upper.T
+    # (I + K)⁻¹ = (I + KᵀK)⁻¹ (I − K), which needs only a Cholesky factor.
+    factor = linalg.cholesky(identity + linalg.matmul(skew.T, skew))
+    return 2 * linalg.solve_factored(factor, identity - skew) - identity
+
+
+def _contrast(angles: Point, white: Rows) -> Float[Array, ""]:
+    """The mean of log cosh, which is least when the factors have the heaviest tails."""
+    factors = linalg.matmul(white, _rotation(angles, white.shape[1]))
+    return (factors + jax.nn.softplus(-2 * factors)).mean()

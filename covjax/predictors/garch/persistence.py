@@ -1,0 +1,29 @@
+"""The coordinates in which GARCH weights are fitted: a box there holds exactly the stationary models."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Weights = Float[Array, "*shape"]
+
+# Of −log(1 − persistence), and of the log of the share of it that news takes.
+LOW, HIGH = np.array([1e-4, -14.0]), np.array([12.0, -1e-4])
+
+
+def weights_at(point: Float[Array, "*shape 2"]) -> tuple[Weights, Weights]:
+    """The weights of the latest row and of the last forecast."""
+    persistence, share = -jnp.expm1(-point[..., 0]), jnp.exp(point[..., 1])
+    return persistence * share, persistence * (1 - share)
+
+
+def point_of(news: Weights, memory: Weights) -> Float[Array, "*shape 2"]:
+    return jnp.stack([-jnp.log1p(-news - memory), jnp.log(news / (news + memory))], axis=-1)
+
+
+def unfitted(name: str) -> ValueError:
+    return ValueError(f"{name} has no coefficients yet. Call model = covjax.fit(model, training_rows) first.")
+
+
+def check_width(name: str, fitted: int, n: int) -> None:
+    if fitted != n:
+        raise ValueError(f"{name} was fitted on {fitted} assets, but the data has {n}. Fit it again.")

@@ -1,0 +1,164 @@
+"""The matrix recursion behind DCC and BEKK.
+
+    Qₜ = D S D + (a aᵀ) ∘ yₜ₋₁ yₜ₋₁ᵀ + (b bᵀ) ∘ Qₜ₋₁,   D² = 1 − a² − b²
+
+S is the training rows' second moment. With the same a and b for all assets this is the scalar form.
+"""
+
+import dataclasses
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from covjax.core import linalg
+from covjax.core.completion import expected_outer
+from covjax.core.forecast import Forecast
+from covjax.core.parameters import Fixed
+from covjax.core.predictor import BlockPredictor, FeatureRow, FeatureRows, Rows, score_path
+from covjax.core.scales import Covariance
+from covjax.core.scores import Scores
+from covjax.core.spectra import Matrix, shrink_eigenvalues
+from covjax.predictors.constant import second_moment
+from covjax.predictors.garch import persistence
+from covjax.solvers.implicit import argmin
+from covjax.solvers.minimum import Point
+
+MANY_ASSETS = 50
+
+
+class Form(NamedTuple):
+    dynamics: str  # "constant", "scalar" or "diagonal"
+    correlation: bool  # scale each Q to a unit diagonal
+    heavy_tails: bool = False
+    composite: bool | None = False  # None means if there are many assets, here and below
+    shrink: bool | None = False
+
+
+class Estimates(NamedTuple):
+    target: Fixed  # S
+    news: Fixed  # a², for each asset
+    memory: Fixed  # b²
+    dof: Fixed | None
+    ready: Bool[Array, " n"]
+    converged: Bool[Array, ""]
+
+
+class Recursion(BlockPredictor):
+    """The state is Q."""
+
+    estimates: Estimates | None
+    form: Form = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        name = f"{self.form.dynamics}_{'correlation' if self.form.correlation else 'bekk'}"
+        if self.estimates is None or self.form.dynamics == "constant":
+            return f"{name}()"
+        news, memory = (Fixed(weights.value.mean()) for weights in self.estimates[1:3])
+        return f"{name}(news={news!r}, memory={memory!r}{f', dof={self.estimates.dof!r}' * self.form.heavy_tails})"
+
+    @property
+    def fitted(self) -> Estimates:
+        if self.estimates is None:
+            raise persistence.unfitted("This GARCH model")
+        return self.estimates
+
+    def fit(self, y: Rows, x: FeatureRows = None) -> Self:
+        form, n = self.form, y.shape[1]
+        form = form._replace(composite=n > 1 and (n > MANY_ASSETS if form.composite is None else form.composite))
+        target, ready = _target(y, form)
+        y = jnp.where(ready, y, jnp.nan)
+        start, box = self._start(n, y.dtype)
+        point, converged = start, jnp.array(True)
+        if len(start):
+            tolerance = 1e-9 if form.dynamics == "diagonal" else 1e-11
+            point, converged = argmin(partial(_loss, form), start, (target, y), box, tolerance=tolerance)
+        estimates = _estimates_at(form, point, target)._replace(ready=ready, converged=converged | ~ready.any())
+        return dataclasses.replace(self, estimates=estimates)
+
+    def init(self, n: int) -> Matrix:
+        persistence.check_width("This GARCH model", len(self.fitted.ready), n)
+        return self.fitted.target.value
+
+    def predict(self, state: Float[Array, "*batch n n"], x: FeatureRow = None) -> Forecast:
+        variance = linalg.diagonal(state)
+        factors = jax.lax.rsqrt(variance) if self.form.correlation else jnp.ones_like(variance)
+        law = Forecast.of(Covariance(state, factors), variance, 0.0, self.fitted.ready)
+        dof = self.fitted.dof and jnp.full_like(variance[..., 0], self.fitted.dof.value)
+        return law.replace(dof=dof, converged=law.converged & self.fitted.converged)
+
+    def sweep(self, state: Matrix, y: Rows, x: FeatureRows = None) -> tuple[Matrix, Forecast]:
+        floor, news, memory = self._weights()
+        shocks = floor + news * expected_outer(y, self.fitted.target.value)
+        state, path = jax.lax.scan(lambda now, shock: (shock + memory * now, now), state, shocks)
+        return state, self.predict(path)
+
+    def drift(self, state: Matrix) -> Matrix:
+        floor, news, memory = self._weights()
+        return floor + news * self.predict(state).scale.unfactored + memory * state
+
+    def _weights(self) -> tuple[Matrix, Matrix, Matrix]:
+        news, memory = self.fitted.news.value, self.fitted.memory.value
+        rest = linalg.outer(jnp.sqrt(1 - news - memory))
+        return rest * self.fitted.target.value, linalg.outer(jnp.sqrt(news)), linalg.outer(jnp.sqrt(memory))
+
+    def _start(self, n: int, dtype: Any) -> tuple[Point, tuple[Point, Point]]:
+        """The last estimates if there are any, and the box."""
+        pairs = {"constant": 0, "scalar": 1, "diagonal": n}[self.form.dynamics]
+        tails = int(self.form.heavy_tails)
+        usual = persistence.point_of(*jnp.array([0.01 if self.form.correlation else 0.02, 0.97], dtype))
+        start = jnp.append(jnp.tile(usual, pairs), jnp.full(tails, 2.0, dtype))
+        if self.estimates is not None and len(self.fitted.ready) == n:
+            last = persistence.point_of(self.fitted.news.value, self.fitted.memory.value)[:pairs].ravel()
+            last = jnp.append(last, jnp.log(self.fitted.dof.value - 2)) if self.fitted.dof else last
+            start = jnp.where(jnp.isfinite(last), last, start)
+        low, high = (
+            jnp.asarray(np.append(np.tile(ends, pairs), [dof] * tails), dtype)
+            for ends, dof in ((persistence.LOW, -2.0), (persistence.HIGH, 6.0))
+        )
+        return start, (low, high)
+
+
+def _target(y: Rows, form: Form) -> tuple[Matrix, Bool[Array, " n"]]:
+    law = second_moment(y)
+    target = law.correlation if form.correlation else law.covariance
+    if y.shape[1] > MANY_ASSETS if form.shrink is None else form.shrink:
+        shrunk = shrink_eigenvalues(target, law.ready, (~jnp.isnan(y)).any(1).sum(dtype=y.dtype))
+        target = Forecast.dense(linalg.restrict(shrunk, law.ready)).correlation
+    return target, law.ready
+
+
+def _estimates_at(form: Form, point: Point, target: Matrix) -> Estimates:
+    n, pairs = len(target), point[: len(point) - form.heavy_tails].reshape(-1, 2)
+    news, memory = persistence.weights_at(pairs) if len(pairs) else jnp.zeros((2, 1), target.dtype)
+    dof = Fixed(2 + jnp.exp(point[-1])) if form.heavy_tails else None
+    weights = (Fixed(jnp.broadcast_to(weight, n)) for weight in (news, memory))
+    return Estimates(Fixed(target), next(weights), next(weights), dof, jnp.ones(n, bool), jnp.array(True))
+
+
+def _loss(form: Form, point: Point, data: tuple[Matrix, Rows]) -> Float[Array, ""]:
+    target, y = data
+    estimates = _estimates_at(form, point, target)
+    return (_pair_scores(estimates, y) if form.composite else score_path(Recursion(estimates, form), y, None)).loss
+
+
+def _pair_scores(estimates: Estimates, y: Rows) -> Scores:
+    """The composite likelihood of Pakel, Shephard, Sheppard and Engle: each asset with its neighbour, at O(n) a row."""
+    seen = ~jnp.isnan(y)
+    values, both = jnp.where(seen, y, 0), seen[:, 1:] & seen[:, :-1]
+    rho = jnp.diagonal(estimates.target.value, 1)
+    target = jnp.stack([jnp.ones_like(rho), jnp.ones_like(rho), rho])
+    products = jnp.stack([values[:, :-1] ** 2, values[:, 1:] ** 2, values[:, :-1] * values[:, 1:]], axis=1)
+    news, memory = estimates.news.value[0], estimates.memory.value[0]
+    shocks = (1 - news - memory) * target + news * jnp.where(both[:, None], products, target)
+    _, path = jax.lax.scan(lambda now, shock: (shock + memory * now, now), target, shocks)
+
+    correlation = path[:, 2] * jax.lax.rsqrt(path[:, 0] * path[:, 1])
+    determinant = jnp.maximum(1 - correlation**2, jnp.finfo(y.dtype).eps ** 0.5)
+    distance = (products[:, 0] + products[:, 1] - 2 * correlation * products[:, 2]) / determinant
+    dof = None if estimates.dof is None else estimates.dof.value
+    return Scores(distance, jnp.log(determinant) / 2, 2 * both.astype(y.dtype), dof, both)

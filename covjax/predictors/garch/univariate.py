@@ -1,0 +1,150 @@
+"""GARCH(1, 1) for each asset, with the asymmetry of Glosten, Jagannathan and Runkle."""
+
+import dataclasses
+import math
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from covjax.core.forecast import Forecast
+from covjax.core.linalg import divide
+from covjax.core.parameters import Fixed
+from covjax.core.predictor import FeatureRow, FeatureRows, Predictor, Row, Rows
+from covjax.predictors.constant import column_means
+from covjax.predictors.garch import persistence
+from covjax.predictors.moving.variances import stand_in
+from covjax.solvers.implicit import argmin
+
+NAMES = ("mu", "omega", "alpha", "gamma", "beta")
+_FEWEST_ROWS = 20
+
+Coefficients = Float[Array, "5 *assets"]  # in the order of NAMES
+Series = tuple[Float[Array, " T"], Float[Array, " T"]]  # the values, 0 where not seen; and 1 where seen
+
+
+class GarchState(NamedTuple):
+    variance: Row
+    started: Bool[Array, " n"]  # the variance stays at its first value until the asset's first row
+
+
+class Estimates(NamedTuple):
+    coefficients: Fixed  # (5, n)
+    backcast: Fixed  # the variance, and the squared error, before the first row
+    ready: Bool[Array, " n"]
+    converged: Bool[Array, " n"]
+
+
+class Garch(Predictor):
+    """See `garch`."""
+
+    estimates: Estimates | None
+    asymmetric: bool = eqx.field(static=True)
+    mean: bool = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"garch({', '.join(f'{name}=True' for name in ('asymmetric', 'mean') if getattr(self, name))})"
+
+    @property
+    def fitted(self) -> Estimates:
+        if self.estimates is None:
+            raise persistence.unfitted("garch()")
+        return self.estimates
+
+    def fit(self, y: Rows, x: FeatureRows = None) -> Self:
+        seen, centre = ~jnp.isnan(y), column_means(y) if self.mean else jnp.zeros_like(y[0])
+        count, centred = seen.sum(0, dtype=y.dtype), jnp.where(seen, y, centre) - centre
+        variance = divide((centred**2).sum(0), count, count > 0)
+        known = variance > 0
+        variance = jnp.where(known, variance, stand_in(variance, known, count))
+        ready, scale = known & (count >= _FEWEST_ROWS), jnp.sqrt(variance)
+        units = jnp.stack([scale, variance, *[jnp.ones_like(scale)] * 3])
+        shift = jnp.zeros_like(units).at[0].set(centre)
+
+        usual = jnp.array([0, 0.03, 0.08, 0, 0.89], y.dtype)[:, None]
+        last = usual if self.estimates is None or len(self.fitted.ready) != len(scale) else self.fitted.coefficients.value
+        start = _point_of(usual if last is usual else (last - shift) / units)
+        start = jnp.where(jnp.isfinite(start).all(0), start, _point_of(usual)) + jnp.zeros_like(units)
+        free = np.array([self.mean, True, True, True, self.asymmetric])
+        low, high = (jnp.asarray(free * np.array([3 * s, 15 * s, *ends, s]), y.dtype) for s, ends in _SIDES)
+
+        def estimate(start: Float[Array, " 5"], series: Series) -> tuple[Coefficients, Array]:
+            point, converged = argmin(_loss, start, series, (low, high))
+            return _coefficients_at(point), converged
+
+        series = (centred / scale, (seen & ready).astype(y.dtype))
+        found, converged = jax.vmap(estimate, 1, (1, 0))(start, series)
+        coefficients = jnp.where(ready, found, jnp.array([0, 1, 0, 0, 0], y.dtype)[:, None]) * units + shift
+        backcast = variance + (coefficients[0] - centre) ** 2
+        return dataclasses.replace(self, estimates=Estimates(Fixed(coefficients), Fixed(backcast), ready, converged))
+
+    def init(self, n: int) -> GarchState:
+        persistence.check_width("garch()", len(self.fitted.ready), n)
+        return GarchState(_expected(self.fitted.coefficients.value, self.fitted.backcast.value), jnp.zeros(n, bool))
+
+    def predict(self, state: GarchState, x: FeatureRow = None) -> Forecast:
+        law = Forecast.diagonal(state.variance, self.fitted.coefficients.value[0], self.fitted.ready)
+        return law.replace(converged=jnp.all(self.fitted.converged))
+
+    def update(self, state: GarchState, y: Row, x: FeatureRow = None) -> GarchState:
+        seen = ~jnp.isnan(y)
+        started = state.started | seen
+        shock, carry = _step(self.fitted.coefficients.value, jnp.where(seen, y, 0), seen, started)
+        return GarchState(shock + carry * state.variance, started)
+
+    def drift(self, state: GarchState) -> GarchState:
+        return state._replace(variance=_expected(self.fitted.coefficients.value, state.variance))
+
+
+def garch(*, asymmetric: bool = False, mean: bool = False) -> Garch:
+    """σ²ₜ = ω + (α + γ·[εₜ₋₁ < 0]) ε²ₜ₋₁ + β σ²ₜ₋₁ for each asset, with no correlations.
+
+    `fit` maximises the Gaussian likelihood over stationary models, starting the recursion from the
+    mean squared error. γ is 0 unless `asymmetric`, and the constant mean μ is 0 unless `mean`.
+    """
+    return Garch(None, bool(asymmetric), bool(mean))
+
+
+def log_likelihoods(coefficients: Coefficients, series: Series) -> Float[Array, " T"]:
+    """Each row's log-likelihood, for one asset; 0 where it is not seen."""
+    values, seen = series
+    squares = seen * (values - coefficients[0]) ** 2
+    first = _expected(coefficients, squares.sum() / jnp.maximum(seen.sum(), 1))
+    steps = _step(coefficients, values, seen > 0, jnp.arange(len(seen)) >= seen.argmax())
+    _, variance = jax.lax.scan(lambda now, step: (step[0] + step[1] * now, now), first, steps)
+    return -seen * (math.log(2 * math.pi) + jnp.log(variance)) / 2 - squares / variance / 2
+
+
+_SIDES = ((-1, persistence.LOW), (1, persistence.HIGH))
+
+
+def _loss(point: Float[Array, " 5"], series: Series) -> Float[Array, ""]:
+    return -log_likelihoods(_coefficients_at(point), series).mean()
+
+
+def _step(coefficients: Coefficients, y: Array, seen: Array, started: Array) -> tuple[Array, Array]:
+    """The next variance is the first plus the second times the last. A gap counts as its expectation."""
+    mu, omega, alpha, gamma, beta = coefficients
+    shock = omega + jnp.where(seen, (alpha + gamma * (y < mu)) * (y - mu) ** 2, 0)
+    return jnp.where(started, shock, 0), jnp.where(started, jnp.where(seen, beta, alpha + gamma / 2 + beta), 1)
+
+
+def _expected(coefficients: Coefficients, variance: Array) -> Array:
+    _, omega, alpha, gamma, beta = coefficients
+    return omega + (alpha + gamma / 2 + beta) * variance
+
+
+def _coefficients_at(point: Float[Array, " 5"]) -> Coefficients:
+    """From the mean, the log of the long-run variance, the two of `persistence`, and the asymmetry."""
+    news, beta = persistence.weights_at(point[2:4])
+    return jnp.stack([point[0], jnp.exp(point[1] - point[2]), news * (1 - point[4]), 2 * news * point[4], beta])
+
+
+def _point_of(coefficients: Coefficients) -> Float[Array, "5 n"]:
+    mu, omega, alpha, gamma, beta = coefficients
+    news = alpha + gamma / 2
+    length, share = jnp.unstack(persistence.point_of(news, beta), axis=-1)
+    return jnp.stack([mu, jnp.log(omega) + length, length, share, gamma / (2 * news)])

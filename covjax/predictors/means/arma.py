@@ -1,0 +1,137 @@
+"""ARMA(p, q) for each asset."""
+
+import dataclasses
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from covjax.core.forecast import Forecast
+from covjax.core.linalg import divide
+from covjax.core.parameters import Fixed, row_count
+from covjax.core.predictor import FeatureRow, FeatureRows, Predictor, Row, Rows
+from covjax.predictors.constant import column_means
+from covjax.predictors.garch.persistence import check_width, unfitted
+from covjax.solvers.implicit import argmin
+from covjax.solvers.minimum import Point
+
+Lags = Float[Array, "lags *assets"]  # latest first
+Series = tuple[Float[Array, " T"], Float[Array, " T"]]  # the values, 0 where not seen; and 1 where seen
+
+
+class ArmaState(NamedTuple):
+    values: Lags  # less the mean
+    errors: Lags
+
+
+class Estimates(NamedTuple):
+    mean: Fixed
+    ar: Fixed
+    ma: Fixed
+    variance: Fixed  # of the errors; 0 for an asset with too few rows
+    converged: Bool[Array, " n"]
+
+
+class Arma(Predictor):
+    """See `arma`."""
+
+    estimates: Estimates | None
+    p: int = eqx.field(static=True)
+    q: int = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"arma({self.p}, {self.q})"
+
+    @property
+    def fitted(self) -> Estimates:
+        if self.estimates is None:
+            raise unfitted(repr(self))
+        return self.estimates
+
+    def fit(self, y: Rows, x: FeatureRows = None) -> Self:
+        seen, centre = ~jnp.isnan(y), column_means(y)
+        count, centred = seen.sum(0, dtype=y.dtype), jnp.where(seen, y, centre) - centre
+        variance = divide((centred**2).sum(0), count, count > 0)
+        ready = (variance > 0) & (count > 2 * (self.p + self.q + 1))
+        scale = jnp.sqrt(jnp.where(ready, variance, 1))
+
+        def estimate(series: Series) -> tuple[Any, ...]:
+            loss = partial(_squared_error, self.p)
+            point, converged = argmin(loss, jnp.zeros(1 + self.p + self.q, y.dtype), series, (-0.999, 0.999))
+            return *_coefficients_at(self.p, point), loss(point, series), converged
+
+        series = (centred / scale, (seen & ready).astype(y.dtype))
+        mean, ar, ma, error, converged = jax.vmap(estimate, 1, -1)(series)
+        numbers = Fixed(centre + scale * mean), Fixed(ar), Fixed(ma), Fixed(scale**2 * error)
+        return dataclasses.replace(self, estimates=Estimates(*numbers, converged))
+
+    def init(self, n: int) -> ArmaState:
+        check_width(repr(self), len(self.fitted.converged), n)
+        return ArmaState(jnp.zeros((self.p, n)), jnp.zeros((self.q, n)))
+
+    def predict(self, state: ArmaState, x: FeatureRow = None) -> Forecast:
+        mean = self.fitted.mean.value + _expected(self.fitted.ar.value, self.fitted.ma.value, state)
+        return Forecast.diagonal(self.fitted.variance.value, mean).replace(converged=jnp.all(self.fitted.converged))
+
+    def update(self, state: ArmaState, y: Row, x: FeatureRow = None) -> ArmaState:
+        centred = jnp.nan_to_num(y) - self.fitted.mean.value
+        return _step(self.fitted.ar.value, self.fitted.ma.value, state, (centred, ~jnp.isnan(y)))[0]
+
+    def drift(self, state: ArmaState) -> ArmaState:
+        return self.update(state, jnp.full_like(self.fitted.mean.value, jnp.nan))
+
+    def ahead(self, state: ArmaState, horizon: int, x: FeatureRow = None) -> tuple[Forecast, Forecast]:
+        # Rows are correlated, so each error counts through all the rows that it echoes in.
+        total, last = super().ahead(state, horizon, x)
+        ones = jnp.ones_like(total.mean)
+        ar, ma = self.fitted.ar.value, self.fitted.ma.value
+
+        def echo(now: ArmaState, _: None) -> tuple[ArmaState, Row]:
+            return _step(ar, ma, now, (ones, ones < 0))[0], _expected(ar, ma, now)
+
+        struck = _step(ar, ma, jax.tree.map(jnp.zeros_like, state), (ones, ones > 0))[0]
+        response = jnp.concatenate([ones[None], jax.lax.scan(echo, struck, length=horizon - 1)[1]])
+        variances = ((r**2).sum(0) * self.fitted.variance.value for r in (jnp.cumsum(response, axis=0), response))
+        total, last = (law.replace(scale=Forecast.diagonal(v).scale) for law, v in zip((total, last), variances, strict=True))
+        return total, last
+
+
+def arma(p: int = 1, q: int = 1) -> Arma:
+    """A stationary, invertible ARMA(p, q) mean for each asset, with a constant variance and no correlations.
+
+    `fit` minimises the squared one-step errors, taking earlier rows to be at the mean.
+    """
+    return Arma(None, row_count(p, "p", least=0), row_count(q, "q", least=0))
+
+
+def _expected(ar: Lags, ma: Lags, state: ArmaState) -> Array:
+    return (ar * state.values).sum(0) + (ma * state.errors).sum(0)
+
+
+def _step(ar: Lags, ma: Lags, state: ArmaState, row: tuple[Array, Array]) -> tuple[ArmaState, Array]:
+    expected = _expected(ar, ma, state)
+    error = jnp.where(row[1], row[0] - expected, 0)
+    latest = (expected + error, error)
+    return ArmaState(*(jnp.concatenate([new[None], old])[: len(old)] for new, old in zip(latest, state, strict=True))), error
+
+
+def _squared_error(p: int, point: Point, series: Series) -> Float[Array, ""]:
+    mean, ar, ma = _coefficients_at(p, point)
+    start = ArmaState(jnp.zeros_like(ar), jnp.zeros_like(ma))
+    _, errors = jax.lax.scan(partial(_step, ar, ma), start, (series[0] - mean, series[1] > 0))
+    return (errors**2).sum() / jnp.maximum(series[1].sum(), 1)
+
+
+def _coefficients_at(p: int, point: Point) -> tuple[Array, Lags, Lags]:
+    return 3 * point[0], _stable(point[1 : 1 + p]), -_stable(point[1 + p :])
+
+
+def _stable(partials: Point) -> Lags:
+    """Durbin and Levinson: partial autocorrelations inside (−1, 1) give exactly the stable polynomials."""
+    coefficients = partials[:0]
+    for partial_correlation in partials:
+        coefficients = jnp.append(coefficients - partial_correlation * coefficients[::-1], partial_correlation)
+    return coefficients

@@ -1,0 +1,104 @@
+"""Ledoit and Wolf's shrinkage of any moving estimate."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from covjax.core import linalg
+from covjax.core.dated_decay import Break
+from covjax.core.decays import Decay, weighted_sum
+from covjax.core.forecast import Forecast
+from covjax.core.predictor import BlockPredictor, FeatureRow, FeatureRows, Rows, require_predictor
+from covjax.core.scales import Covariance
+from covjax.core.spectra import Matrix, shrink_eigenvalues
+from covjax.core.trees import cast
+from covjax.predictors.moving.average import MovingAverage
+from covjax.predictors.moving.base import MovingPredictor, blank_row
+
+_LONGEST = 8192  # rows that count towards the effective sample
+
+
+class ShrinkageState(NamedTuple):
+    inner: Any
+    norms: Any  # the decay's memory of ‖z‖⁴, ‖z‖² and 1, for the rows z that enter the estimate
+
+
+class LedoitWolf(BlockPredictor):
+    """See `ledoit_wolf`."""
+
+    inner: MovingPredictor
+    nonlinear: bool = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"ledoit_wolf({self.inner!r}{', nonlinear=True' * self.nonlinear})"
+
+    def init(self, n: int) -> ShrinkageState:
+        return ShrinkageState(self.inner.init(n), self.inner.correlation.decay.init(weighted_sum, (3, 1)))
+
+    @eqx.filter_jit
+    def predict(self, state: ShrinkageState, x: FeatureRow = None) -> Forecast:
+        blank = blank_row(state.inner)
+        return cast(self, blank.dtype).sweep(state, blank)[1][0]
+
+    def drift(self, state: ShrinkageState) -> ShrinkageState:
+        return state._replace(inner=self.inner.drift(state.inner))
+
+    def sweep(self, state: ShrinkageState, y: Rows, x: FeatureRows = None) -> tuple[ShrinkageState, Forecast]:
+        decay = self.inner.correlation.decay
+        inner, block, marginals = self.inner.take_in(state.inner, y)
+        law = self.inner.correlation.forecasts(block, marginals, raw=True)
+        used = law.ready | (marginals.ready & ~law.ready.any(1, keepdims=True))
+
+        values, seen = jnp.unstack(block.terms, axis=1)
+        norm, present = (values**2).sum(1) / jnp.maximum(seen.sum(1), 1), seen.max(1)
+        terms = jnp.stack([norm**2, norm, present], axis=1)[..., None]
+        fourth, second, weight = jnp.unstack(decay.history(state.norms, weighted_sum, terms)[..., 0], axis=1)
+        kurtosis = linalg.divide(fourth * weight, second**2, second**2 > 0)
+        rows = _effective_rows(decay, block.levels.observations.max(1))
+
+        # An iterated estimate has volatilities of its own, and only its correlations are shrunk.
+        covariance = law.scale.unfactored
+        deviations = jnp.sqrt(linalg.diagonal(covariance))
+        plain = isinstance(self.inner, MovingAverage)
+        sample = covariance if plain else covariance / linalg.outer(deviations)
+        if self.nonlinear:
+            shrunk = jax.vmap(shrink_eigenvalues)(sample, used, rows)
+        else:
+            shrunk = jax.vmap(_towards_identity)(sample, used, rows, kurtosis)
+        variance = linalg.diagonal(shrunk)
+        used &= variance > 0
+        factors = jnp.where(used, 1 if plain else deviations * jax.lax.rsqrt(jnp.where(used, variance, 1)), deviations)
+        after = ShrinkageState(inner, decay.absorb(state.norms, weighted_sum, terms))
+        return after, law.replace(scale=Covariance(linalg.restrict(shrunk, used), factors))
+
+
+def ledoit_wolf(predictor: MovingPredictor, *, nonlinear: bool = False) -> LedoitWolf:
+    """Shrink an `sma` or `ewma`'s covariance, or an `iewma`'s correlations, by as much as its noise calls for.
+
+    Linear shrinkage (Ledoit and Wolf, 2004) moves towards a multiple of the identity. Nonlinear
+    shrinkage (2020) corrects each eigenvalue. Unequal weights w count as (Σw)² / Σw² rows.
+    """
+    if not isinstance(require_predictor(predictor, "ledoit_wolf"), MovingPredictor):
+        raise TypeError(f"ledoit_wolf shrinks an sma, ewma or iewma, not {predictor!r}. Apply it to the parts.")
+    if isinstance(predictor.correlation.decay, Break):
+        raise TypeError("ledoit_wolf needs weights that depend on age alone. Use sigmoid_decay, not break_decay.")
+    return LedoitWolf(predictor, bool(nonlinear))
+
+
+def _effective_rows(decay: Decay, observed: Float[Array, " B"]) -> Float[Array, " B"]:
+    ages = jnp.arange(1, _LONGEST + 1, dtype=observed.dtype)
+    weights = decay.weights(ages)
+    rows = jnp.cumsum(weights) ** 2 / jnp.cumsum(weights**2)
+    return rows[jnp.clip(jnp.round(observed).astype(int), 1, _LONGEST) - 1]
+
+
+def _towards_identity(sample: Matrix, used: Bool[Array, " n"], rows: Array, kurtosis: Array) -> Matrix:
+    sample = jnp.where(linalg.both(used), sample, 0)
+    trace = linalg.diagonal(sample).sum()
+    target = jnp.diag(used * trace / jnp.maximum(used.sum(dtype=sample.dtype), 1))
+    distance = ((sample - target) ** 2).sum()
+    noise = (kurtosis * trace**2 - (sample**2).sum()) / rows
+    return sample + jnp.clip(linalg.divide(noise, distance, distance > 0), 0, 1) * (target - sample)

@@ -1,0 +1,43 @@
+"""Any optax optimiser in a box, as one compiled loop."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from covjax.solvers.minimum import Box, Minimum, Objective, Point, unstarted
+
+_PATIENCE = 20  # steps
+
+
+def minimise_with(
+    optimizer: Any, objective: Objective, start: Point, max_evaluations: int, box: Box, tolerance: float
+) -> Minimum:
+    """The best point visited.
+
+    It has converged when the objective has stayed for a while within √tolerance of the gain so far.
+    """
+    import optax  # slow to import, and few runs need it
+
+    optimizer = optax.with_extra_args_support(optimizer)
+    Search = tuple[Minimum, Point, Any, Array]
+
+    def step(search: Search) -> Search:
+        best, point, state, calm = search
+        value, gradient = jax.value_and_grad(objective)(point)
+        updates, state = optimizer.update(gradient, state, point, value=value, grad=gradient, value_fn=objective)
+        near = jnp.abs(value - best.value) <= tolerance**0.5 * (best.curve[0] - best.value)
+        calm = jnp.where(near, calm + 1, 0)
+        trial = best._replace(point=point, value=value, gradient=gradient)
+        best = jax.tree.map(lambda new, old: jnp.where(value < best.value, new, old), trial, best)
+        stalled = best.curve[jnp.maximum(best.evaluations - _PATIENCE, 0)] - best.value
+        converged = (calm >= _PATIENCE) & (stalled <= tolerance**0.5 * (best.curve[0] - best.value))
+        return best.noting(best.value)._replace(converged=converged), jnp.clip(point + updates, *box), state, calm
+
+    def unfinished(search: Search) -> Bool[Array, ""]:
+        return search[0].unfinished
+
+    start = jnp.clip(start, *box)
+    first = (unstarted(start, max_evaluations), start, optimizer.init(start), jnp.zeros((), int))
+    return jax.lax.while_loop(unfinished, step, first)[0]

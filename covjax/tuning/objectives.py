@@ -1,0 +1,105 @@
+"""The loss of each forecast, under a named objective or the user's own."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from covjax.core import linalg
+from covjax.core.blocks import scan_blocks
+from covjax.core.forecast import Forecast
+from covjax.core.predictor import FeatureRow, FeatureRows, Predictor, Row, Rows, score_path
+from covjax.core.scales import Covariance
+from covjax.core.scores import Scores
+from covjax.core.trees import cast, take
+
+RowLoss = Callable[[Forecast, Row], Float[Array, ""]]
+Objective = str | RowLoss
+
+
+class Losses(NamedTuple):
+    values: Float[Array, "*rows"]  # meaningless where not scored
+    scored: Bool[Array, "*rows"]
+    origins: Int[Array, "*#rows"]  # the first row that each forecast had not seen
+
+
+def squared_error(law: Forecast, y: Row) -> Float[Array, " *batch"]:
+    """‖(y − μ)(y − μ)ᵀ − Σ‖², over the assets that are observed and ready."""
+    used = ~jnp.isnan(y) & law.ready
+    error = linalg.outer(_errors(law, y)) - jnp.where(linalg.both(used), law.scale.unfactored, 0)
+    return (error**2).sum((-2, -1))
+
+
+def mean_error(law: Forecast, y: Row) -> Float[Array, " *batch"]:
+    """‖y − μ‖², over the assets that are observed and ready."""
+    return (_errors(law, y) ** 2).sum(-1)
+
+
+def _gaussian(scores: Scores) -> Float[Array, " *batch"]:
+    return -scores._replace(dof=None).log_likelihood
+
+
+_OF_SCORES: dict[str, Callable[[Scores], Float[Array, " *batch"]]] = {
+    "likelihood": lambda scores: -scores.log_likelihood,
+    "gaussian": _gaussian,
+    # Heavy tails keep a few wild rows from setting the dynamics; the Gaussian keeps the covariance's level right.
+    "balanced": lambda scores: (_gaussian(scores) - scores.log_likelihood) / 2,
+}
+_OF_FORECASTS: dict[str, RowLoss] = {"squared_error": squared_error, "mean_error": mean_error}
+NAMES = (*_OF_SCORES, *_OF_FORECASTS)
+
+
+def path_losses(predictor: Predictor, y: Rows, x: FeatureRows, objective: Objective, horizon: int) -> Losses:
+    """The losses of forecasts that each saw only earlier rows."""
+    if horizon > 1:
+        return _horizon_losses(predictor, y, x, objective, horizon)
+    if objective in _OF_SCORES:
+        scores = score_path(predictor, y, x)
+        return Losses(_OF_SCORES[str(objective)](scores), scores.scored, jnp.arange(len(y)))
+
+    def kernel(state: Any, y: Rows, x: FeatureRows) -> tuple[Any, Any]:
+        state, forecasts = predictor.sweep(state, y, x)
+        return state, jax.vmap(lambda law, row: _judge(objective, law, row))(forecasts, y)
+
+    values, scored = scan_blocks(kernel, predictor.init(y.shape[1]), y, x)
+    return Losses(values, scored, jnp.arange(len(y)))
+
+
+def _horizon_losses(predictor: Predictor, y: Rows, x: FeatureRows, objective: Objective, horizon: int) -> Losses:
+    """Judge the forecast of the sum, divided by the horizon, on each row that it covers.
+
+    That has the same best forecast as judging it on the one sum, and far less noise. Forecasts start
+    three times a horizon: more would overlap too much to add anything.
+    """
+    stride = -(-horizon // 3)
+    origins = jnp.arange(0, len(y), stride)
+    padded = jnp.concatenate([y, jnp.full((horizon, y.shape[1]), jnp.nan, y.dtype)])
+
+    def step(state: Any, origin: Int[Array, ""]) -> tuple[Any, Any]:
+        future, features = padded[origin + jnp.arange(horizon)], take(x, origin + jnp.arange(stride))
+        today: FeatureRow = take(features, 0)
+        total = cast(predictor.ahead(state, horizon, today)[0], y.dtype)
+        law = total.replace(mean=total.mean / horizon, scale=Covariance.of(total.scale.unfactored / horizon))
+        state = predictor.sweep(state, future[:stride], features)[0]
+        return cast(state, y.dtype), jax.vmap(lambda row: _judge(objective, law, row))(future)
+
+    start = cast(predictor.init(y.shape[1]), y.dtype)
+    _, (values, scored) = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, origins)
+    return Losses(values, scored, origins[:, None])
+
+
+def _judge(objective: Objective, law: Forecast, y: Row) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    scored = (law.ready & ~jnp.isnan(y)).any()
+    if objective in _OF_SCORES:
+        return _OF_SCORES[str(objective)](law.scores(y)), scored
+    value = (_OF_FORECASTS[objective] if isinstance(objective, str) else objective)(law, jnp.where(scored, y, 0))
+    if jnp.shape(value) != ():
+        raise ValueError(f"The objective must give one number for a forecast and its row, not shape {jnp.shape(value)}.")
+    return value, scored
+
+
+def _errors(law: Forecast, y: Row) -> Row:
+    used = ~jnp.isnan(y) & law.ready
+    return jnp.where(used, y, 0) - jnp.where(used, law.mean, 0)

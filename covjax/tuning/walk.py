@@ -1,0 +1,72 @@
+"""Refit or retune on a schedule, each time on the past alone, as one compiled loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from covjax.core.predictor import FeatureRows, Predictor, Rows
+from covjax.core.trees import cast, is_real
+from covjax.tuning.criterion import only_rows
+from covjax.tuning.descent import Plan, descend
+from covjax.tuning.space import Space
+
+Cuts = Int[Array, " K"]  # rising row numbers; model k is fitted before cut k and serves until the next
+
+
+@eqx.filter_jit
+def refit_path(
+    predictor: Predictor, y: Rows, x: FeatureRows, cuts: Cuts, window: int | None, space: Space | None, plan: Plan | None
+) -> tuple[Predictor, Bool[Array, " K"]]:
+    """The model at each cut, stacked on a leading axis, and whether its tuning converged.
+
+    Each starts from the one before. A `window` limits the rows that it learns from.
+    """
+    predictor, rows = cast(predictor, y.dtype), jnp.arange(len(y))
+    first, static = eqx.partition(_with_room_for_coefficients(predictor, y, x), eqx.is_array)
+
+    def step(previous: Any, cut: Int[Array, ""]) -> tuple[Any, Any]:
+        model, converged = eqx.combine(previous, static), jnp.array(True)
+        past = only_rows(y, x, (rows < cut) & (rows >= (0 if window is None else cut - window)))
+        if space is not None and plan is not None:
+            found = descend(model, *past, space, plan)
+            model, converged = space.place(model, found.point), found.converged
+        fitted = eqx.filter(cast(model.fit(*past), y.dtype), eqx.is_array)
+        return fitted, (fitted, converged)
+
+    _, (models, converged) = jax.lax.scan(step, first, cuts)
+    return eqx.combine(models, static), converged
+
+
+@eqx.filter_jit
+def stitch(models: Predictor, y: Rows, x: FeatureRows, cuts: Cuts, measure: Callable[..., Any], *more: Any) -> Any:
+    """`measure(model, y, x, *more)` gives something for each row; take each row's from the model then in service."""
+    stacked, static = eqx.partition(models, eqx.is_array)
+
+    def run(model: Any) -> Any:
+        return measure(eqx.combine(model, static), y, x, *more)
+
+    def step(so_far: Any, turn: tuple[Any, Int[Array, ""]]) -> tuple[Any, None]:
+        model, cut = turn
+        serving = jnp.arange(len(y)) >= cut
+        return jax.tree.map(lambda new, old: jnp.where(serving, new.T, old.T).T, run(model), so_far), None
+
+    shapes = jax.eval_shape(run, jax.tree.map(lambda leaf: leaf[0], stacked))
+    return jax.lax.scan(step, jax.tree.map(jnp.zeros_like, shapes), (stacked, jnp.asarray(cuts).at[0].set(0)))[0]
+
+
+def _with_room_for_coefficients(predictor: Predictor, y: Rows, x: FeatureRows) -> Predictor:
+    """The predictor in the form that `fit` gives, as a loop needs. Coefficients that it lacks are NaN."""
+    own = dict(jax.tree.leaves_with_path(predictor))
+
+    def fill(path: Any, wanted: Any) -> Any:
+        if not isinstance(wanted, jax.ShapeDtypeStruct):
+            return wanted
+        if path in own and jnp.shape(own[path]) == wanted.shape:
+            return jnp.asarray(own[path], wanted.dtype)
+        return jnp.full(wanted.shape, jnp.nan if is_real(jnp.zeros((), wanted.dtype)) else 0, wanted.dtype)
+
+    return jax.tree.map_with_path(fill, eqx.filter_eval_shape(lambda: cast(predictor.fit(y, x), y.dtype)))
