@@ -7,7 +7,8 @@ import pytest
 import covjax as cj
 
 # Compiling is nearly all of the suite's time, and the data is too small to repay optimisation.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1")
+_FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", _FLAGS + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)))
 
 
 @pytest.fixture

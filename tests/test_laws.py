@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.flatten_util import ravel_pytree
 
 import covjax as cj
 from covjax.core.trees import cast
-from covjax.tuning.descent import join_free, split_free
+from covjax.tuning.space import choose
 from tests.samples import ASSETS, ROWS, OwnVariance, marginal_log_density, returns, with_gaps
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -29,6 +28,15 @@ CASES = {
     "combine": lambda: cj.combine(OwnVariance(2.0), cj.constant(), window=5),
     "permute": lambda: cj.permute(cj.chain(cj.constant(), OwnVariance(2.5)), [2, 0, 3, 1]),
     "student_t": lambda: cj.student_t(OwnVariance(2.5), 6.0),
+    "riskmetrics": cj.riskmetrics,
+    "linear shrinkage": lambda: cj.ledoit_wolf(cj.sma(30)),
+    "nonlinear shrinkage": lambda: cj.ledoit_wolf(cj.ewma(20), nonlinear=True),
+    "regression": lambda: cj.moving_regression(cj.break_decay(0.1, 40)),
+    "arma": lambda: cj.arma(2, 1),
+    "dcc": lambda: cj.dcc(cj.garch(asymmetric=True, mean=True), tails="t"),
+    "bekk": lambda: cj.bekk("diagonal"),
+    "go_garch": cj.go_garch,
+    "auto": lambda: cj.auto().inner,
 }
 CLEAN, GAPPY = returns(), with_gaps(returns())
 
@@ -94,7 +102,7 @@ def test_forecasts_are_finite_and_positive_definite(case):
 def test_scores_are_the_marginal_densities_of_the_path(case):
     predictor = model(case)
     for y in (CLEAN, GAPPY):
-        if case == "student_t":
+        if case in ("student_t", "dcc", "auto"):
             expected = predictor(y).log_likelihood(y)
         else:
             expected = [marginal_log_density(*row) for row in zip(y, *path(predictor, y)[:3], strict=True)]
@@ -119,13 +127,13 @@ def test_float32_stays_near_float64(case):
 
 
 def test_jit_vmap_and_grad_match_finite_differences_and_lower_for_cuda(case):
-    free, rest = split_free(model(case))
-    parameters, unravel = ravel_pytree(free)
+    space = choose(model(case))
+    parameters = space.point(model(case)) if space.names else []
     start = np.append(parameters, 1.0)  # the last coordinate scales the data, so that every predictor has a gradient
 
     def loss(point, y):
         scaled = jnp.where(jnp.isnan(y), jnp.nan, jnp.nan_to_num(y) * point[-1])
-        return cj.loss(join_free(unravel(point[:-1].astype(parameters.dtype)), rest), scaled)
+        return cj.loss(space.place(model(case), point[:-1]), scaled)
 
     batched = jax.jit(jax.vmap(jax.value_and_grad(loss), (0, None)))
     direction, step = np.random.default_rng(0).normal(size=len(start)), 1e-6
@@ -141,6 +149,18 @@ def test_jit_vmap_and_grad_match_finite_differences_and_lower_for_cuda(case):
     program = jax.export.export(jax.jit(everything), platforms=["cuda"])(CLEAN).mlir_module()
     assert "callback" not in program
     assert "lapack_" not in program
+
+
+def test_a_horizon_is_positive_definite_and_starts_from_the_next_row(case):
+    @jax.jit
+    def laws(predictor, y):
+        state = predictor.advance(cast(predictor.init(ASSETS), y.dtype), y)
+        return [law.covariance for law in (predictor.predict(state), *predictor.ahead(state, 2))]
+
+    first, total, second = laws(model(case), GAPPY)
+    assert np.linalg.eigvalsh(second)[0] > 0
+    if case != "arma":  # whose rows are correlated
+        np.testing.assert_allclose(total, first + second, rtol=1e-7, atol=1e-14)
 
 
 def test_leaves_survive_saving_and_loading(case):

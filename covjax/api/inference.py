@@ -31,7 +31,9 @@ def paired_test(first: Any, second: Any, lags: int | None = None) -> PairedTest:
         check_finite(table, name)
     ours, theirs = (np.asarray(table.values, np.float64) for table in tables)
     if ours.shape != theirs.shape or not tables[0].labels.same_rows(tables[1].labels):
-        raise ValueError(f"The losses must be for the same rows, but differ in labels or shape: {ours.shape}, {theirs.shape}.")
+        raise ValueError(
+            f"The losses must be for the same rows, but differ in labels or shape: {ours.shape}, {theirs.shape}."
+        )
     if (~np.isnan(ours - theirs)).any(1).sum() < 2:
         raise ValueError("The losses share fewer than two rows that are not NaN.")
     with in_float64(None):
@@ -52,15 +54,23 @@ def garch_estimates(p: Predictor, y: Any, *, allow_levels: bool = False) -> Any:
     check_width("garch()", len(ready), values.shape[1])
     coefficients = np.asarray(model.fitted.coefficients.value, np.float64)
     with in_float64(None):
-        curvatures, slopes = map(np.asarray, _derivatives(coefficients, (np.nan_to_num(values), 1.0 * ~np.isnan(values))))
+        curvatures, slopes = map(
+            np.asarray, _derivatives(coefficients, (np.nan_to_num(values), 1.0 * ~np.isnan(values)))
+        )
 
     free = np.flatnonzero([model.mean, True, True, model.asymmetric, True])
     rows = {}
     for i, asset in enumerate(table.labels.columns):
-        errors = _errors(-curvatures[i][np.ix_(free, free)], slopes[i][:, free]) if ready[i] else np.full((len(free), 2), np.nan)
+        errors = (
+            _errors(-curvatures[i][np.ix_(free, free)], slopes[i][:, free])
+            if ready[i]
+            else np.full((len(free), 2), np.nan)
+        )
         rows |= {(asset, NAMES[k]): (coefficients[k, i], *pair) for k, pair in zip(free, errors, strict=True)}
     index = pd.MultiIndex.from_tuples(list(rows), names=["asset", "coefficient"])
-    return table.labels.summary(pd.DataFrame(list(rows.values()), index, ["estimate", "standard_error", "robust_standard_error"]))
+    return table.labels.summary(
+        pd.DataFrame(list(rows.values()), index, ["estimate", "standard_error", "robust_standard_error"])
+    )
 
 
 @jax.jit

@@ -98,7 +98,11 @@ def run_league(
     outcomes, runs, stages = {}, {}, len(models) + 1
     for done, (name, predictor) in enumerate(models.items()):
         inputs.admit(predictor, "compare")
-        report(f"{'Fitting and scoring' if name in to_tune or predictor.has_coefficients else 'Scoring'} {name}", done, stages)
+        report(
+            f"{'Fitting and scoring' if name in to_tune or predictor.has_coefficients else 'Scoring'} {name}",
+            done,
+            stages,
+        )
         models[name], runs[name] = _train(name, predictor, inputs, start, name in to_tune, every, window)
         outcomes[name] = runs[name](asked)
 

@@ -159,7 +159,9 @@ def _checked_path(predictor: Predictor, y: Rows, x: FeatureRows) -> tuple[Foreca
 
 
 @eqx.filter_jit
-def _checked_next(predictor: Predictor, y: Rows, x: FeatureRows, x_next: FeatureRow, horizon: int, cumulative: bool) -> tuple[Forecast, Array]:
+def _checked_next(
+    predictor: Predictor, y: Rows, x: FeatureRows, x_next: FeatureRow, horizon: int, cumulative: bool
+) -> tuple[Forecast, Array]:
     law = forecast_next(predictor, y, x, None if x_next is None else x_next.astype(y.dtype), horizon, cumulative)
     return law, _is_finite(law)
 

@@ -83,7 +83,9 @@ def walk_forward(
     return WalkForward(forecast, labels.by_row(density, "log_likelihood"), models, refits.cuts, refits.converged)
 
 
-def refit(predictor: Predictor, inputs: Inputs, first: int, every: int | str, window: int | None, job: Job | None) -> Refits:
+def refit(
+    predictor: Predictor, inputs: Inputs, first: int, every: int | str, window: int | None, job: Job | None
+) -> Refits:
     """Fit, and with a job tune, on the schedule that starts at row `first`."""
     if first == 0:
         raise ValueError("The first fit needs rows before it. Start later.")

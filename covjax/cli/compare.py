@@ -9,7 +9,7 @@ from covjax.api.inputs import Inputs
 from covjax.api.league import League, run_league
 from covjax.api.verbs import predict_inputs
 from covjax.cli import outlook, source
-from covjax.cli.models import PRESETS
+from covjax.cli.models import LEAGUE, PRESETS, learned
 from covjax.cli.progress import Progress
 from covjax.cli.text import table
 
@@ -26,11 +26,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--test-start", metavar="WHEN", help="a date, a fraction, or a row number if there are no dates (default: 0.5)"
     )
-    parser.add_argument("--models", type=_models, metavar="A,B", help=f"some of: {', '.join(PRESETS)} (default: all)")
+    parser.add_argument(
+        "--models", type=_models, metavar="A,B", help=f"some of: {', '.join(PRESETS)} (default: up to auto)"
+    )
+    parser.add_argument(
+        "--walk-forward", type=_every, metavar="EVERY", help="refit every so many rows, or each M, Q or Y"
+    )
 
 
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
-    presets = {name: PRESETS[name] for name in options.models or PRESETS}
+    presets = {name: PRESETS[name] for name in options.models or LEAGUE}
     with Progress(options.json) as progress:
         progress("Reading")
         inputs = source.load(options)
@@ -41,6 +46,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
             [name for name, preset in presets.items() if preset.tuned],
             options.periods_per_year,
             progress,
+            options.walk_forward,
         )
         best = league.table.index[0]
         progress(f"Forecasting with {best}")
@@ -50,10 +56,13 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
     start = inputs.y.row_name(league.test_start)
     facts |= {"test_start": start, "periods_per_year": league.periods_per_year, "best": best}
     facts |= {"league": _entries(league), "forecast": outlook.facts(law)}
-    tuned = [f"{name} is {league.models[name]!r}." for name, preset in presets.items() if preset.tuned]
+    tuned = [line for name, model in league.models.items() for line in learned(name, model)]
+    scored = league.table["rows"].iloc[0]
+    refits = "" if options.walk_forward is None else f", refitted every {options.walk_forward}"
+    refits += " rows" * isinstance(options.walk_forward, int)
     lines = [
         heading,
-        f"Fitted on the {league.test_start} rows before {start}, and scored on {league.table['rows'].iloc[0]} since.",
+        f"Fitted on the {league.test_start} rows before {start}{refits}, and scored on {scored} since.",
         "",
         _league_text(league),
         "A higher log-likelihood is better, and a lower value in the other columns. Risk is annualised.",
@@ -85,6 +94,10 @@ def _test_start(text: str | None, inputs: Inputs) -> Any:
     if text is None or re.fullmatch(r"0?\.\d+", text):
         return float(text or 0.5)
     return int(text) if inputs.y.dates is None and text.isdigit() else text
+
+
+def _every(text: str) -> int | str:
+    return int(text) if text.isdigit() else text.upper()
 
 
 def _models(text: str) -> list[str]:

@@ -12,7 +12,7 @@ _WIDEST_MATRIX = 10
 
 
 def facts(law: LabelledForecast) -> dict[str, Any]:
-    """Lists in the order of the assets, for one row and in the data's units."""
+    """Lists in the order of the assets, in the data's units."""
     fields = ("ready", "mean", "volatility", "correlation", "covariance")
     return {field: getattr(law, field).to_numpy().tolist() for field in fields}
 

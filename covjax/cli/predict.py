@@ -4,42 +4,56 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from covjax.api.dates import rows_a_year
 from covjax.api.tuning import plan_job, run_job
 from covjax.api.verbs import fit_inputs, predict_inputs
 from covjax.cli import outlook, source
-from covjax.cli.models import DEFAULT, PRESETS
+from covjax.cli.models import DEFAULT, PRESETS, learned
 from covjax.cli.progress import Progress
 from covjax.cli.text import printable
+from covjax.core.parameters import row_count
 from covjax.io.writing import write_matrix
+from covjax.tuning.descent import hand_over
+from covjax.tuning.space import hyperparameters
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source.add_arguments(parser)
     parser.add_argument("--model", choices=PRESETS, default=DEFAULT, help=f"the predictor (default: {DEFAULT})")
+    parser.add_argument("--horizon", type=int, default=1, metavar="H", help="tune for, and forecast, the sum of H rows")
     parser.add_argument("-o", "--output", type=Path, metavar="CSV", help="write the covariance matrix to this file")
 
 
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
     _check_output(options.output, options.file)
-    preset = PRESETS[options.model]
+    preset, horizon = PRESETS[options.model], row_count(options.horizon, "--horizon")
     with Progress(options.json) as progress:
         progress("Reading")
         inputs = source.load(options)
         progress(f"Fitting {options.model}", 0, 2)
-        model = preset.build()
-        model = run_job(plan_job(model), inputs).predictor if preset.tuned else fit_inputs(model, inputs)
+        model = hand_over(preset.build(), False, horizon)
+        if preset.tuned:
+            model = run_job(plan_job(model, horizon=horizon), inputs).predictor
+        else:
+            model = fit_inputs(model, inputs)
         progress("Forecasting", 1, 2)
-        law = predict_inputs(model, inputs)
+        law = predict_inputs(model, inputs, horizon=horizon)
 
     yearly = options.periods_per_year or rows_a_year(inputs.y.dates)
     facts, heading = source.describe(inputs)
-    facts |= {"predictor": options.model, "model": repr(model), "periods_per_year": yearly} | outlook.facts(law)
+    facts |= {"predictor": options.model, "model": repr(model), "periods_per_year": yearly, "horizon": horizon}
+    facts |= outlook.facts(law) | {
+        "hyperparameters": {k: np.asarray(v).tolist() for k, v in hyperparameters(model).items()}
+    }
+    span = "the row" if horizon == 1 else f"the sum of the {horizon} rows"
     lines = [
         heading,
-        f"The forecast of {options.model} for the row after {facts['last']}, in the data's units:",
+        f"The forecast of {options.model} for {span} after {facts['last']}, in the data's units:",
         "",
-        outlook.text(law, yearly),
+        outlook.text(law, yearly / horizon),
+        *learned(options.model, model),
     ]
     if options.output:
         write_matrix(law.covariance, options.output)

@@ -16,7 +16,12 @@ Loss = Callable[[Point, Any], Float[Array, ""]]
 
 
 def argmin(
-    loss: Loss, start: Point, data: Any, box: Box = (-jnp.inf, jnp.inf), max_evaluations: int = 500, tolerance: float = 1e-12
+    loss: Loss,
+    start: Point,
+    data: Any,
+    box: Box = (-jnp.inf, jnp.inf),
+    max_evaluations: int = 500,
+    tolerance: float = 1e-12,
 ) -> tuple[Point, Bool[Array, ""]]:
     """The point that minimises `loss(point, data)`, differentiable in `data`, and whether it was reached.
 
@@ -34,7 +39,9 @@ def _attach_derivative(loss: Loss, point: Point, inside: Point, data: Any) -> Po
 
 
 @_attach_derivative.defjvp
-def _derivative(loss: Loss, primals: tuple[Point, Point, Any], tangents: tuple[Point, Point, Any]) -> tuple[Point, Point]:
+def _derivative(
+    loss: Loss, primals: tuple[Point, Point, Any], tangents: tuple[Point, Point, Any]
+) -> tuple[Point, Point]:
     _, inside, data = primals
     point = _attach_derivative(loss, *primals)
     hessian = jax.hessian(loss)(point, data)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from covjax.compose.wrapper import Wrapper
@@ -72,6 +73,9 @@ def descend(predictor: Predictor, y: Rows, x: FeatureRows, space: Space, plan: P
     own = space.point(predictor)
     if plan.starts == 1:
         return search(own)
-    scatter = jax.random.normal(jax.random.key(plan.seed), (plan.starts, len(own)), own.dtype).at[0].set(0)
-    found = jax.vmap(search)(own + scatter)
+    noise = jax.random.normal(jax.random.key(plan.seed), (plan.starts, len(own)), own.dtype)
+    # Starts cover the whole range of a parameter that has both bounds, and otherwise surround its value.
+    width = box[1] - box[0]
+    scattered = jnp.where(jnp.isfinite(width), box[0] + width * ndtr(noise), own + noise)
+    found = jax.vmap(search)(scattered.at[0].set(own))
     return take(found, found.value.argmin())

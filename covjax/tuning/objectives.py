@@ -96,7 +96,9 @@ def _judge(objective: Objective, law: Forecast, y: Row) -> tuple[Float[Array, ""
         return _OF_SCORES[str(objective)](law.scores(y)), scored
     value = (_OF_FORECASTS[objective] if isinstance(objective, str) else objective)(law, jnp.where(scored, y, 0))
     if jnp.shape(value) != ():
-        raise ValueError(f"The objective must give one number for a forecast and its row, not shape {jnp.shape(value)}.")
+        raise ValueError(
+            f"The objective must give one number for a forecast and its row, not shape {jnp.shape(value)}."
+        )
     return value, scored
 
 

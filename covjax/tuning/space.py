@@ -66,7 +66,9 @@ def choose(predictor: Predictor, free: Names | None = None, frozen: Names = (), 
 
 def _tunable(predictor: Predictor) -> dict[str, Any]:
     nodes = jax.tree.leaves_with_path(predictor, is_leaf=_is_parameter)
-    return {_name(p): node for p, node in nodes if (_is_parameter(node) and not isinstance(node, Fixed)) or is_real(node)}
+    return {
+        _name(p): node for p, node in nodes if (_is_parameter(node) and not isinstance(node, Fixed)) or is_real(node)
+    }
 
 
 def _matching(patterns: Names, found: dict[str, Any]) -> list[str]:
@@ -79,7 +81,9 @@ def _matching(patterns: Names, found: dict[str, Any]) -> list[str]:
     chosen = []
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
         if not (names := [name for name in found if matches(pattern, name)]):
-            raise ValueError(f"No hyper-parameter matches {pattern!r}. This predictor has: {', '.join(found) or 'none'}.")
+            raise ValueError(
+                f"No hyper-parameter matches {pattern!r}. This predictor has: {', '.join(found) or 'none'}."
+            )
         chosen += names
     return chosen
 
@@ -88,7 +92,9 @@ def _raw_bounds(node: Any, pair: Any, pattern: str) -> tuple[float, float]:
     if isinstance(node, Shares):
         raise ValueError(f"{pattern!r} matches weights that sum to 1, which take no bounds. Freeze them instead.")
     if np.shape(pair) != (2,) or (None not in pair and not pair[0] <= pair[1]):
-        raise ValueError(f"The bounds of {pattern!r} must be (lowest, highest), with None for no limit, but are {pair}.")
+        raise ValueError(
+            f"The bounds of {pattern!r} must be (lowest, highest), with None for no limit, but are {pair}."
+        )
     natural = np.array([-np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]], float)
     with np.errstate(all="ignore"):
         low, high = node.raw_of(natural) if _is_parameter(node) else natural

@@ -19,7 +19,13 @@ Cuts = Int[Array, " K"]  # rising row numbers; model k is fitted before cut k an
 
 @eqx.filter_jit
 def refit_path(
-    predictor: Predictor, y: Rows, x: FeatureRows, cuts: Cuts, window: int | None, space: Space | None, plan: Plan | None
+    predictor: Predictor,
+    y: Rows,
+    x: FeatureRows,
+    cuts: Cuts,
+    window: int | None,
+    space: Space | None,
+    plan: Plan | None,
 ) -> tuple[Predictor, Bool[Array, " K"]]:
     """The model at each cut, stacked on a leading axis, and whether its tuning converged.
 

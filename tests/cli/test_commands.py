@@ -10,7 +10,7 @@ import pytest
 
 import covjax as cj
 from covjax.cli.main import main
-from covjax.cli.models import PRESETS
+from covjax.cli.models import LEAGUE, PRESETS
 from covjax.cli.progress import Progress
 from tests.samples import frame
 
@@ -31,7 +31,7 @@ def covjax(capsys, tmp_path, monkeypatch):
 def test_compare_prints_the_librarys_table_and_the_winners_forecast(covjax):
     status, output, errors = covjax("compare returns.csv --test-start 2020-05 --json")
     result = json.loads(output)
-    models = {name: preset.build() for name, preset in PRESETS.items()}
+    models = {name: PRESETS[name].build() for name in LEAGUE}
     expected = cj.compare(models, frame(), test_start="2020-05", tune=["tuned-iewma"])
     assert (status, errors, result["best"]) == (0, "", expected.index[0])
     pd.testing.assert_frame_equal(pd.DataFrame(result["league"]).set_index("predictor").drop(columns="model"), expected)
@@ -49,6 +49,19 @@ def test_predict_writes_the_matrix(covjax):
     assert f"{expected.volatility['A']:.4g}" in output
     assert f"{expected.correlation.loc['A', 'C']:.2f}" in output
     pd.testing.assert_frame_equal(pd.read_csv("out.csv", index_col=0), expected.covariance)
+
+
+def test_predict_uses_auto_and_says_what_it_learned(covjax):
+    status, output, _ = covjax("predict returns.csv")
+    assert status == 0
+    assert cj.fit(cj.auto(), frame()).summary() in output
+
+
+def test_a_horizon_and_a_schedule_reach_the_library(covjax):
+    result = json.loads(covjax("predict returns.csv --model ewma --horizon 21 --json")[1])
+    np.testing.assert_allclose(result["covariance"], cj.predict(cj.ewma(125), frame(), horizon=21).covariance)
+    (entry,) = json.loads(covjax("compare returns.csv --models constant --walk-forward M --json")[1])["league"]
+    assert entry["mse"] == pytest.approx(cj.compare([cj.constant()], frame(), walk_forward="M")["mse"].iloc[0])
 
 
 def test_the_example_runs_and_many_assets_get_a_summary(covjax):

@@ -41,6 +41,12 @@ def test_weights_follow_the_regime_and_come_back_dated():
     assert weights.iloc[86:, 1].min() > 0.9
 
 
+def test_many_assets_take_a_quicker_path_to_the_same_scores():
+    y, model = returns(200, 32), cj.cm_iewma([(10, 60), (30, 120)])
+    y[150, 3] = np.nan
+    np.testing.assert_allclose(cj.score(model, y), cj.forecast(model, y).log_likelihood(y), rtol=1e-8)
+
+
 def test_an_unconverged_combination_warns():
     with pytest.warns(cj.ConvergenceWarning, match="max_steps"):
         cj.score(cj.combine(cj.constant(COVARIANCE / 50), cj.constant(50 * COVARIANCE), max_steps=1), Y)

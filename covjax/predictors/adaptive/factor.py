@@ -41,6 +41,7 @@ class Moments(NamedTuple):
     masses: Float[Array, "K n"]
     specific: Averages  # of the square of what the other assets leave unexplained
     observations: Row
+    moves: Row  # observations other than zero
     presence: Row
 
 
@@ -91,6 +92,7 @@ class MovingFactor(BlockPredictor):
             masses=jnp.full((count, n), 1e-3),
             specific=self.specific.init((n,), _PRIOR_VARIANCE / 2, 0.1),
             observations=jnp.zeros(n),
+            moves=jnp.zeros(n),
             presence=jnp.full(n, 1e-3),
         )
         return FactorState(moments, jnp.zeros((HISTORY, n)))
@@ -164,8 +166,10 @@ class MovingFactor(BlockPredictor):
         size = (beyond + _SPARE_ASSETS) / (others + _SPARE_ASSETS)
         damped = jnp.exp(-(self.damping.value * jnp.log(jnp.stack([size, level]))).sum())
 
+        # Every move of a stale asset is many volatilities, so its limits are wider.
+        room = size * ((now.observations + 1) / (now.moves + 1)) ** 2
         residual = y - loadings * factor
-        residual = residual * jax.lax.rsqrt((1 + residual**2 / (limits[2] * spread * level * size)) / damped)
+        residual = residual * jax.lax.rsqrt((1 + residual**2 / (limits[2] * spread * level * room)) / damped)
         kept = jnp.where(seen, along(self.residuals.retention, now.masses), 1)
         alone = linalg.diagonal(precision)
         unexplained = slopes**2 / alone
@@ -182,11 +186,15 @@ class MovingFactor(BlockPredictor):
             ),
             residuals=now.residuals * linalg.outer(jnp.sqrt(kept)) + linalg.outer(residual),
             masses=kept * now.masses + seen,
-            specific=self.specific.update(now.specific, damped * soften(unexplained, limits[3] * size) / alone, seen),
+            specific=self.specific.update(now.specific, damped * soften(unexplained, limits[3] * room) / alone, seen),
             observations=now.observations + seen,
+            moves=now.moves + (y != 0),
             presence=follow(now.presence, seen),
         )
-        return after, ((covariance, (distance, log_volume)), soften(surprise**2 / (surprise + _SURPRISE_ONSET), _SURPRISE_LIMIT))
+        return after, (
+            (covariance, (distance, log_volume)),
+            soften(surprise**2 / (surprise + _SURPRISE_ONSET), _SURPRISE_LIMIT),
+        )
 
 
 def _normalised(now: Moments, factors: Row | float = 1.0) -> Float[Array, "K n n"]:

@@ -14,14 +14,14 @@ def describe(model: Any) -> str:
     specific, to_diagonal = np.asarray(factor.shrinkage.value)
     lines = {
         "Volatility": _memories(variances.memories),
-        "Falls": f"count {_ratio(asymmetry)} times as much as rises for an asset, {_ratio(market_asymmetry)} for the market",
+        "Falls": f"count {_ratio(asymmetry)} times a rise for an asset, and {_ratio(market_asymmetry)} for the market",
         "Outliers": f"softly clipped from {float(variances.clip.value):.1f} volatilities",
         "Pooling": f"{float(variances.pooling.value):.0%} of a change in volatility is shared among the assets",
         "Betas": _memories(factor.loadings),
         "Market risk": _memories(factor.market),
         "Other risk": _memories(factor.level),
         "Correlation": _memories(factor.residuals),
-        "Shrinkage": f"{to_diagonal:.1%} of residual variance and {specific:.0%} of specific variance go on the diagonal",
+        "Shrinkage": f"{to_diagonal:.1%} of residual and {specific:.0%} of specific variance are added to the diagonal",
         "Specific risk": _memories(factor.specific),
         "Seasons": f"surprises of past quarters come back with a weight of {np.sum(factor.seasons.strength.value):.2f}",
         "Tails": f"Student-t with {float(model.dof.value):.1f} degrees of freedom",

@@ -54,8 +54,12 @@ class VarianceMixture(Predictor):
         # Every move of a stale asset is many volatilities, so its limit is wider.
         limit = self.clip.value**2 * self._levels(state)[0] * (state.observations + 1) / (state.moves + 1)
         square = jnp.where(state.moves < _UNCLIPPED_MOVES, value**2, soften(value**2, limit))
-        squares = self.memories.update(state.squares, square * (1 - self.asymmetry.value[:, None] * jnp.sign(value)), seen)
-        return MixtureState(squares, state.observations + seen, state.moves + (value != 0), follow(state.presence, seen))
+        squares = self.memories.update(
+            state.squares, square * (1 - self.asymmetry.value[:, None] * jnp.sign(value)), seen
+        )
+        return MixtureState(
+            squares, state.observations + seen, state.moves + (value != 0), follow(state.presence, seen)
+        )
 
     def drift(self, state: MixtureState) -> MixtureState:
         return state._replace(squares=self.memories.drift(state.squares))

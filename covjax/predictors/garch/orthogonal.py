@@ -92,7 +92,10 @@ def go_garch() -> GoGarch:
 
 def _rotation(angles: Point, n: int) -> Matrix:
     """Cayley's map from a skew matrix."""
-    upper, identity = jnp.zeros((n, n), angles.dtype).at[jnp.triu_indices(n, 1)].set(angles), jnp.eye(n, dtype=angles.dtype)
+    upper, identity = (
+        jnp.zeros((n, n), angles.dtype).at[jnp.triu_indices(n, 1)].set(angles),
+        jnp.eye(n, dtype=angles.dtype),
+    )
     skew = upper - upper.T
     # (I + K)⁻¹ = (I + KᵀK)⁻¹ (I − K), which needs only a Cholesky factor.
     factor = linalg.cholesky(identity + linalg.matmul(skew.T, skew))

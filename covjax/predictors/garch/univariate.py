@@ -65,7 +65,9 @@ class Garch(Predictor):
         shift = jnp.zeros_like(units).at[0].set(centre)
 
         usual = jnp.array([0, 0.03, 0.08, 0, 0.89], y.dtype)[:, None]
-        last = usual if self.estimates is None or len(self.fitted.ready) != len(scale) else self.fitted.coefficients.value
+        last = (
+            usual if self.estimates is None or len(self.fitted.ready) != len(scale) else self.fitted.coefficients.value
+        )
         start = _point_of(usual if last is usual else (last - shift) / units)
         start = jnp.where(jnp.isfinite(start).all(0), start, _point_of(usual)) + jnp.zeros_like(units)
         free = np.array([self.mean, True, True, True, self.asymmetric])

@@ -95,7 +95,9 @@ class Arma(Predictor):
         struck = _step(ar, ma, jax.tree.map(jnp.zeros_like, state), (ones, ones > 0))[0]
         response = jnp.concatenate([ones[None], jax.lax.scan(echo, struck, length=horizon - 1)[1]])
         variances = ((r**2).sum(0) * self.fitted.variance.value for r in (jnp.cumsum(response, axis=0), response))
-        total, last = (law.replace(scale=Forecast.diagonal(v).scale) for law, v in zip((total, last), variances, strict=True))
+        total, last = (
+            law.replace(scale=Forecast.diagonal(v).scale) for law, v in zip((total, last), variances, strict=True)
+        )
         return total, last
 
 
@@ -115,7 +117,9 @@ def _step(ar: Lags, ma: Lags, state: ArmaState, row: tuple[Array, Array]) -> tup
     expected = _expected(ar, ma, state)
     error = jnp.where(row[1], row[0] - expected, 0)
     latest = (expected + error, error)
-    return ArmaState(*(jnp.concatenate([new[None], old])[: len(old)] for new, old in zip(latest, state, strict=True))), error
+    return ArmaState(
+        *(jnp.concatenate([new[None], old])[: len(old)] for new, old in zip(latest, state, strict=True))
+    ), error
 
 
 def _squared_error(p: int, point: Point, series: Series) -> Float[Array, ""]:

@@ -54,15 +54,15 @@ def whiten_by_updates(
     is applied to the block's vectors, never to a matrix.
     """
     beta, n = jnp.exp(-rate), len(start)
-    later = jnp.tri(n, k=-1, dtype=start.dtype).T
+    later = jnp.tri(n, k=-1, dtype=start.dtype)
 
     def step(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         vectors, diagonal = carry
         z, white = jnp.unstack(jax.lax.dynamic_slice_in_dim(vectors, 2 * row, 2))
-        rest = beta + linalg.matvec(later, z**2)
+        sums = linalg.matmul(vectors * z, later)  # over the later assets; a product is quicker than cumsum
+        rest = beta + sums[2 * row]
         gain = jnp.sqrt(rest / (rest + z**2) / beta)
-        inverse = linalg.with_diagonal(-(gain * z / rest)[:, None] * z * later, gain)
-        return (linalg.matmul(vectors, inverse.T), diagonal * gain), (white, diagonal)
+        return (gain * (vectors - z / rest * sums), diagonal * gain), (white, diagonal)
 
     vectors = linalg.solve(start, jnp.stack([updates, outcomes], axis=1).reshape(-1, n).T, lower=False).T
     parts, carry = [], (vectors, 1 / linalg.diagonal(start))
