@@ -16,6 +16,7 @@ from covjax.predictors.adaptive.memories import Averages, Memories, soften
 from covjax.predictors.moving.variances import stand_in
 
 _UNCLIPPED_MOVES = 5
+_AGREEMENT_RATE = 0.004
 
 
 class MixtureState(NamedTuple):
@@ -23,6 +24,7 @@ class MixtureState(NamedTuple):
     observations: Row
     moves: Row  # observations other than zero
     presence: Row  # near 1 for an asset seen lately, and near 0 for one that has left
+    agreement: Float[Array, "2 n"]  # averages of the majority's sign times the asset's, and times itself
 
 
 class VarianceMixture(Predictor):
@@ -38,13 +40,14 @@ class VarianceMixture(Predictor):
         return f"variance_mixture({self.memories.halflives!r}, {self.memories.weights!r})"
 
     def init(self, n: int) -> MixtureState:
-        return MixtureState(self.memories.init((n,)), jnp.zeros(n), jnp.zeros(n), jnp.zeros(n))
+        return MixtureState(self.memories.init((n,)), jnp.zeros(n), jnp.zeros(n), jnp.zeros(n), jnp.full((2, n), 0.02))
 
     def predict(self, state: MixtureState, x: FeatureRow = None) -> Forecast:
         own, slow, known = self._levels(state)
-        surge, voice = jnp.log(own / slow), state.presence * known
+        affinity = jnp.abs(_affinity(state))
+        surge, voice = jnp.log(own / slow), state.presence * known * affinity
         common = divide((voice * surge).sum(), voice.sum(), voice.sum() > 1e-6)
-        variance = own * jnp.exp(self.pooling.value * (common - surge))
+        variance = own * jnp.exp(self.pooling.value * affinity * (common - surge))
         variance = jnp.where(known, variance, stand_in(jnp.where(known, slow, 0), known, state.observations))
         return Forecast.diagonal(variance, ready=known & (state.observations >= self.min_periods))
 
@@ -54,11 +57,16 @@ class VarianceMixture(Predictor):
         # Every move of a stale asset is many volatilities, so its limit is wider.
         limit = self.clip.value**2 * self._levels(state)[0] * (state.observations + 1) / (state.moves + 1)
         square = jnp.where(state.moves < _UNCLIPPED_MOVES, value**2, soften(value**2, limit))
-        squares = self.memories.update(
-            state.squares, square * (1 - self.asymmetry.value[:, None] * jnp.sign(value)), seen
-        )
+        sign = jnp.sign(value)
+        skew = 1 - self.asymmetry.value[:, None] * sign * _affinity(state)
+        majority = sign.sum() / jnp.maximum(seen.sum(dtype=y.dtype), 1)
+        votes = majority * jnp.stack([sign, jnp.full_like(sign, majority)])
         return MixtureState(
-            squares, state.observations + seen, state.moves + (value != 0), follow(state.presence, seen)
+            self.memories.update(state.squares, square * skew, seen),
+            state.observations + seen,
+            state.moves + (value != 0),
+            follow(state.presence, seen),
+            state.agreement + _AGREEMENT_RATE * seen * (votes - state.agreement),
         )
 
     def drift(self, state: MixtureState) -> MixtureState:
@@ -85,6 +93,7 @@ def variance_mixture(
         halflives: fastest first. The slowest is the level to which forecasts revert.
         weights: one for each half-life; they are scaled to sum to 1.
         asymmetry: a fall counts 1 + asymmetry times and a rise 1 − asymmetry; one value, or one for each half-life.
+            Like pooling, it is scaled by how far the asset moves with the majority, so a hedge has the reverse.
         clip: squares are softly limited from this many volatilities up.
         pooling: the share of an asset's departure from its slow level that is replaced by the average of all.
         min_periods: an asset is ready after this many observations.
@@ -100,6 +109,11 @@ def variance_mixture(
         Between(scalar(pooling, "pooling"), "pooling"),
         row_count(min_periods, "min_periods"),
     )
+
+
+def _affinity(state: MixtureState) -> Row:
+    """Near 1 for an asset that moves with most others, near 0 for one that ignores them, negative for a hedge."""
+    return jnp.tanh(1.8 * state.agreement[0] / (state.agreement[1] + 1e-6))
 
 
 def follow(presence: Row, seen: Bool[Array, " n"]) -> Float[Array, " n"]:
