@@ -9,7 +9,7 @@ import jax
 from bench.data import Library
 from bench.timing import machine
 
-SECTIONS = ("speed", "gradients", "scaling", "updates", "regret")
+SECTIONS = ("speed", "gradients", "scaling", "updates", "fitting", "regret", "accuracy", "forgetting")
 
 
 def main() -> None:

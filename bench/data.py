@@ -10,8 +10,12 @@ import covjax as cj
 
 FILES = {
     "5 factors": "ff5_daily.csv",
+    "18 ETFs": "etf18_daily.csv",
     "25 stocks": "stocks25_daily.csv",
+    "Dow 30": "dji30_log_returns_daily.csv.gz",
     "49 industries": "industries49_daily.csv.gz",
+    "23 currencies": "fx_daily.csv.gz",
+    "480 stocks": "stocks_large_daily.csv.gz",
 }
 SHAPES = {"5 factors": (14979, 5), "25 stocks": (3272, 25), "49 industries": (13245, 49)}
 

@@ -32,7 +32,7 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def machine() -> str:
-    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "cvxcovariance", "skfolio"))
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "cvxcovariance", "skfolio", "multiarch"))
     device = jax.devices()[0].device_kind
     return f"{platform.machine()}, {os.cpu_count()} cores, on {device}; Python {platform.python_version()}, {versions}"
 

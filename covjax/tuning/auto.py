@@ -20,7 +20,7 @@ from covjax.tuning.descent import Plan, SelfTuning, descend
 from covjax.tuning.space import choose
 
 PLAN = Plan("balanced", max_steps=30, tolerance=1e-2)
-_PULL = 2.0  # in log-likelihood, for moving one stored number by 1
+_PULL = 4.0  # in log-likelihood, for moving one stored number by 1
 
 
 class Auto(SelfTuning):

@@ -31,6 +31,7 @@ def adaptive_covariance(variances: Predictor | None = None) -> Chain:
             width=Positive(_array(0.8, 1.1)),
             shift=Real(0.0),
         ),
+        tilt=Between(_array((-0.08, 0.05), (0.15, 0.0), (0.25, 0.4)), low=-0.3, high=0.7),
         asymmetry=Between(_array((0.65, 0.3, -0.1), (-0.05, 0.05, -0.05)), low=-1.0),
         scale=Positive(_array(1.1, 1.2)),
         spillover=Real(_array(0.4, -0.03)),

@@ -67,6 +67,7 @@ class MovingFactor(BlockPredictor):
     residuals: Memories
     specific: Memories
     seasons: Seasons
+    tilt: Between  # each memory of E has its variances scaled by these powers of the faster ones' ratio to the slowest
     asymmetry: Between  # of the market's averages, then the level's: a fall of the factor counts for more
     scale: Positive  # of the market and of the level
     spillover: Real  # the power of the level's surge in the market's variance, and the reverse
@@ -143,7 +144,9 @@ class MovingFactor(BlockPredictor):
 
         # Until an asset has about as many rows as there are assets, its residual stands apart.
         youth = jnp.exp(-(now.observations + 0.1) / (5 + len(loadings) / 2))
-        residuals = self.residuals.mix(_normalised(now, jnp.sqrt(1 - youth)))
+        own = jnp.log(linalg.diagonal(now.residuals) / now.masses + 1e-3)
+        tilt = jnp.exp(linalg.matmul(self.tilt.value, own[:-1] - own[-1]) / 2)
+        residuals = self.residuals.mix(_normalised(now, jnp.sqrt(1 - youth) * tilt))
         spread = linalg.diagonal(residuals) + youth * _PRIOR_VARIANCE
         specific = self.shrinkage.value[0] * self.specific.mix(now.specific.levels) + echo * now.specific.levels[-1]
         diagonal = (1 + self.shrinkage.value[1]) * spread + specific

@@ -34,6 +34,7 @@ class VarianceMixture(Predictor):
     asymmetry: Between
     clip: Positive
     pooling: Between
+    power: Between
     min_periods: int = eqx.field(static=True)
 
     def __repr__(self) -> str:
@@ -70,12 +71,15 @@ class VarianceMixture(Predictor):
         )
 
     def drift(self, state: MixtureState) -> MixtureState:
-        return state._replace(squares=self.memories.drift(state.squares))
+        own, _, known = self._levels(state)
+        return state._replace(squares=self.memories.update(state.squares, own, known))
 
     def _levels(self, state: MixtureState) -> tuple[Row, Row, Bool[Array, " n"]]:
         levels = state.squares.levels
         known = levels[-1] > jnp.finfo(levels.dtype).tiny ** 0.5
-        return jnp.where(known, self.memories.mix(levels), 1), jnp.where(known, levels[-1], 1), known
+        # The trace of the slow level keeps a run of zeros away from the power's infinite slope.
+        powers = jnp.where(known, levels + 1e-4 * levels[-1], 1) ** self.power.value
+        return self.memories.mix(powers) ** (1 / self.power.value), jnp.where(known, levels[-1], 1), known
 
 
 def variance_mixture(
@@ -85,6 +89,7 @@ def variance_mixture(
     asymmetry: Scalar | Sequence[float] = (0.7, 0.45, 0.05, -0.05),
     clip: Scalar = 2.2,
     pooling: Scalar = 0.4,
+    power: Scalar = 0.75,
     min_periods: int = 10,
 ) -> VarianceMixture:
     """Each asset's variance as a weighted mean of exponential averages of its squares, with no correlations.
@@ -96,6 +101,7 @@ def variance_mixture(
             Like pooling, it is scaled by how far the asset moves with the majority, so a hedge has the reverse.
         clip: squares are softly limited from this many volatilities up.
         pooling: the share of an asset's departure from its slow level that is replaced by the average of all.
+        power: the averages are mixed as this power of them: 1 mixes variances, and 0.5 volatilities.
         min_periods: an asset is ready after this many observations.
     """
     memories = Memories.of(halflives, weights)
@@ -107,6 +113,7 @@ def variance_mixture(
         Between(skew if np.shape(skew) else [skew] * len(halflives), "asymmetry", -1.0, 1.0),
         positive(clip, "clip", above=1.0),
         Between(scalar(pooling, "pooling"), "pooling"),
+        Between(scalar(power, "power"), "power", 0.25, 1.5),
         row_count(min_periods, "min_periods"),
     )
 
