@@ -61,7 +61,8 @@ def skfolio_best(y: pd.DataFrame, training_rows: int) -> cj.Predictor:
 def _skfolio_path(y: pd.DataFrame, options: dict[str, Any]) -> cj.Predictor:
     values = y.to_numpy()
     listed = np.maximum.accumulate(~np.isnan(values))
-    estimator = RegimeAdjustedEWCovariance(min_observations=WARMUP, nearest=False, **options)
+    # Its repair of indefinite matrices is slow, and only gaps call for it.
+    estimator = RegimeAdjustedEWCovariance(min_observations=WARMUP, nearest=bool(np.isnan(values).any()), **options)
     path = np.full((*values.shape, values.shape[1]), np.nan)
     with warnings.catch_warnings(action="ignore"):
         for row in range(WARMUP, len(values)):

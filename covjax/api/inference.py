@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -37,7 +38,11 @@ def paired_test(first: Any, second: Any, lags: int | None = None) -> PairedTest:
     if (~np.isnan(ours - theirs)).any(1).sum() < 2:
         raise ValueError("The losses share fewer than two rows that are not NaN.")
     with in_float64(None):
-        return PairedTest(*map(float, paired(ours, theirs, None if lags is None else row_count(lags, "lags"))))
+        return PairedTest(
+            *map(
+                float, paired(jnp.asarray(ours), jnp.asarray(theirs), None if lags is None else row_count(lags, "lags"))
+            )
+        )
 
 
 def garch_estimates(p: Predictor, y: Any, *, allow_levels: bool = False) -> Any:
@@ -59,7 +64,7 @@ def garch_estimates(p: Predictor, y: Any, *, allow_levels: bool = False) -> Any:
         )
 
     free = np.flatnonzero([model.mean, True, True, model.asymmetric, True])
-    rows = {}
+    rows: dict[tuple[Any, str], tuple[float, ...]] = {}
     for i, asset in enumerate(table.labels.columns):
         errors = (
             _errors(-curvatures[i][np.ix_(free, free)], slopes[i][:, free])

@@ -95,8 +95,8 @@ def plan_job(
     own = next(nodes(require_predictor(predictor, "tune"), auto.Auto), None)
     # With so many numbers, auto is not worth chasing to the last digit.
     plan = Plan() if own is None else Plan(auto.PLAN.objective, own.horizon, tolerance=auto.PLAN.tolerance)
-    counts = {name: row_count(given[name], name) for name in ("horizon", "starts", "max_steps") if name in given}
-    plan = plan._replace(**given | counts)
+    given |= {name: row_count(given[name], name) for name in ("horizon", "starts", "max_steps") if name in given}
+    plan = plan._replace(**given)
     if not callable(plan.objective):
         one_of(plan.objective, "objective", objectives.NAMES)
     if plan.optimizer is not None and not hasattr(plan.optimizer, "update"):

@@ -76,7 +76,7 @@ def walk_forward(
     path, density = inputs.run(_forecasts, refits.stacked, refits.cuts, first)
     if inputs.pure:
         return WalkForward(path, density, refits.stacked, refits.cuts, refits.converged)
-    diagnostics.warn_if_unconverged(path.converged)
+    diagnostics.warn_if_unconverged(np.asarray(path.converged))
     labels = inputs.y.rows(slice(first, None)).labels
     models = [refits.model(turn) for turn in range(len(refits.cuts))]
     forecast = LabelledForecast(path, labels, inputs.device)

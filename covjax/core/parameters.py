@@ -2,6 +2,7 @@
 
 import abc
 import numbers
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from covjax.core.trees import is_traced
 
 Scalar = Float[ArrayLike, ""]
-Numbers = Float[ArrayLike, "..."]
+Numbers = Float[ArrayLike, "..."] | Sequence[Any]
 
 
 class Parameter(eqx.Module):
@@ -107,6 +108,9 @@ class Between(Parameter):
 
 class Shares(Positive):
     """Positive weights, scaled to sum to 1."""
+
+    def __init__(self, value: Numbers, name: str = "the weights"):
+        super().__init__(value, name)
 
     @property
     def value(self) -> Float[Array, " K"]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from covjax.core import linalg
 
 Matrix = Float[Array, "n n"]
-Spectrum = Float[Array, " n"]
+Eigen = tuple[Float[Array, " n"], Matrix]  # values, rising, and vectors
 
 _EDGE = math.sqrt(5)  # of the Epanechnikov kernel with unit variance
 _FEWEST_ROWS = 12  # the formula's bandwidth needs this many
@@ -54,13 +54,13 @@ def _hilbert(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @jax.custom_jvp
-def _eigh(matrix: Matrix) -> tuple[Spectrum, Matrix]:
+def _eigh(matrix: Matrix) -> Eigen:
     # One at a time under vmap: a batch could hang a CPU, as `lapack` explains.
     return jax.custom_batching.sequential_vmap(lambda one: tuple(jnp.linalg.eigh(one)))(matrix)
 
 
 @_eigh.defjvp
-def _eigh_derivative(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tuple[Spectrum, Matrix], ...]:
+def _eigh_derivative(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Eigen, Eigen]:
     values, vectors = _eigh(*primals)
     change = linalg.matmul(vectors.T, linalg.matmul(tangents[0], vectors))
     gaps = values - values[:, None]

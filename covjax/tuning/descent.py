@@ -35,20 +35,18 @@ class Plan(NamedTuple):
 class SelfTuning(Wrapper):
     """A predictor whose `fit` tunes its own hyper-parameters, under a penalty. An outer tuner takes that job over."""
 
-    held: eqx.AbstractVar[bool]  # true while an outer tuner is at work; `fit` then changes nothing
-
     @abc.abstractmethod
     def penalty(self) -> Float[Array, ""]:
         """Added to the total, not the mean, loss, so that it fades as rows grow."""
 
     @abc.abstractmethod
     def handed_over(self, held: bool, horizon: int) -> Self:
-        """A copy that is held or released, and knows the horizon that it is tuned for."""
+        """A copy that knows the horizon it is tuned for. While it is held, its `fit` changes nothing."""
 
 
 def hand_over(predictor: Predictor, held: bool, horizon: int) -> Any:
     """Hold or release every self-tuning part."""
-    return map_nodes(lambda part: part.handed_over(held, horizon), predictor, SelfTuning)  # type: ignore[type-abstract]
+    return map_nodes(lambda part: part.handed_over(held, horizon), predictor, SelfTuning)
 
 
 @eqx.filter_jit
@@ -60,7 +58,7 @@ def descend(predictor: Predictor, y: Rows, x: FeatureRows, space: Space, plan: P
     def objective(point: Point) -> Float[Array, ""]:
         candidate = space.place(predictor, point)
         loss = validation_loss(candidate, y, x, plan.objective, plan.horizon)
-        penalty = sum(part.penalty() for part in nodes(candidate, SelfTuning))  # type: ignore[type-abstract]
+        penalty = jnp.array([part.penalty() for part in nodes(candidate, SelfTuning)], y.dtype).sum()
         is_likelihood = plan.objective in ("likelihood", "gaussian", "balanced")
         # Any other loss has units of its own, so the penalty is relative to it.
         return loss + penalty / rows * (1 if is_likelihood else jnp.abs(loss))

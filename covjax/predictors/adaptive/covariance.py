@@ -1,9 +1,5 @@
 """The adaptive covariance, put together with its usual values."""
 
-from typing import Any
-
-import numpy as np
-
 from covjax.compose.chain import Chain, chain
 from covjax.core.parameters import Between, Positive, Real
 from covjax.core.predictor import Predictor
@@ -27,20 +23,16 @@ def adaptive_covariance(variances: Predictor | None = None) -> Chain:
         residuals=Memories.of((7, 85, 400), (0.1, 0.42, 0.48)),
         specific=Memories.of((0.7, 15, 80), (0.42, 0.45, 0.13)),
         seasons=Seasons(
-            strength=Positive(_array(0.035, 0.02, 0.02, 0.035, 0.007, 0.006, 0.006, 0.015)),
-            width=Positive(_array(0.8, 1.1)),
+            strength=Positive((0.035, 0.02, 0.02, 0.035, 0.007, 0.006, 0.006, 0.015)),
+            width=Positive((0.8, 1.1)),
             shift=Real(0.0),
         ),
-        tilt=Between(_array((-0.08, 0.05), (0.15, 0.0), (0.25, 0.4)), low=-0.3, high=0.7),
-        asymmetry=Between(_array((0.65, 0.3, -0.1), (-0.05, 0.05, -0.05)), low=-1.0),
-        scale=Positive(_array(1.1, 1.2)),
-        spillover=Real(_array(0.4, -0.03)),
-        shrinkage=Positive(_array(0.25, 0.003)),
-        damping=Between(_array(0.53, 0.82)),
-        clip=Positive(_array(4.7, 1.7, 4.5, 5.3), above=1.0),
+        tilt=Between(((-0.08, 0.05), (0.15, 0.0), (0.25, 0.4)), low=-0.3, high=0.7),
+        asymmetry=Between(((0.65, 0.3, -0.1), (-0.05, 0.05, -0.05)), low=-1.0),
+        scale=Positive((1.1, 1.2)),
+        spillover=Real((0.4, -0.03)),
+        shrinkage=Positive((0.25, 0.003)),
+        damping=Between((0.53, 0.82)),
+        clip=Positive((4.7, 1.7, 4.5, 5.3), above=1.0),
     )
     return chain(variance_mixture() if variances is None else variances, factor)
-
-
-def _array(*values: Any) -> np.ndarray:
-    return np.array(values, float)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -26,8 +26,7 @@ class Memories(eqx.Module):
     def of(halflives: Sequence[float], weights: Sequence[float]) -> "Memories":
         if len(halflives) != len(weights) or not len(halflives):
             raise ValueError(f"Give one weight for each half-life: there are {len(weights)} and {len(halflives)}.")
-        numbers: Any = (halflives, weights)
-        return Memories(Positive(numbers[0], "halflives"), Shares(numbers[1], "weights"))
+        return Memories(Positive(halflives, "halflives"), Shares(weights, "weights"))
 
     @property
     def retention(self) -> Float[Array, " K"]:

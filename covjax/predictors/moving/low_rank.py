@@ -65,7 +65,8 @@ def whiten_by_updates(
         return (gain * (vectors - z / rest * sums), diagonal * gain), (white, diagonal)
 
     vectors = linalg.solve(start, jnp.stack([updates, outcomes], axis=1).reshape(-1, n).T, lower=False).T
-    parts, carry = [], (vectors, 1 / linalg.diagonal(start))
+    carry = (vectors, 1 / linalg.diagonal(start))
+    parts: list[tuple[Array, Array]] = []
     for rows in ((len(updates) + 1) // 2, len(updates) // 2):  # in halves, so that spent vectors drop out
         if rows:
             (vectors, diagonal), part = jax.lax.scan(step, carry, jnp.arange(rows))
