@@ -94,5 +94,5 @@ def _models(target: pd.DataFrame, returns: pd.DataFrame, squared: bool) -> dict[
         own, reference = np.where(gaps, np.nan, error), np.where(gaps, np.nan, errors["Constant"])
         p = cj.paired_test(own, reference).p_value
         verdict = "" if name == "Constant" else f"{p:.2g}" if p < 0.5 else f"W {1 - p:.2g}"
-        cells[name] = (f"{1e3 * np.nanmean(np.nanmean(own, axis=1)):.3f}", verdict)
+        cells[name] = (f"{1e3 * pd.DataFrame(own).mean(axis=1).mean():.3f}", verdict)
     return cells
