@@ -42,7 +42,7 @@ def league(name: str, y: pd.DataFrame) -> pd.DataFrame:
         "GJR-GARCH": cj.garch(asymmetric=True),
         "CCC": cj.ccc(),
         "DCC": cj.dcc(),
-        "DCC, GJR and shrinkage": cj.dcc(cj.garch(asymmetric=True), shrink=True),
+        "DCC, GJR and shrinkage": cj.dcc(cj.garch(asymmetric=True, backcast="early"), shrink=True),
         "BEKK, scalar": cj.bekk(),
         "BEKK, diagonal": cj.bekk("diagonal"),
         "GO-GARCH": cj.go_garch(),

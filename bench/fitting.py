@@ -33,7 +33,6 @@ def run(library: Library) -> None:
     peer = multiarch.DCC(y, mean="zero")
     cold, _ = in_fresh_process(_cold_and_warm, cj.fit, cj.dcc(), y)
     hot, theirs = warm(partial(cj.fit, cj.dcc(), y), partial(peer.fit, se=None))
-    # The two start their recursions differently, so the first rows are not alike; both totals are shown as they are.
     quality = f"log-likelihood {cj.score(cj.fit(cj.dcc(), y), y).sum():.1f}, {peer.fit(se=None).loglik:.1f}"
     _report("fit dcc", "multiarch, warm", cold, hot, theirs, f"{hot / theirs:.2f} warm", quality)
 

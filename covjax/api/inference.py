@@ -58,10 +58,10 @@ def garch_estimates(p: Predictor, y: Any, *, allow_levels: bool = False) -> Any:
     values, ready = np.asarray(table.values, np.float64), np.asarray(model.fitted.ready)
     check_width("garch()", len(ready), values.shape[1])
     coefficients = np.asarray(model.fitted.coefficients.value, np.float64)
+    backcast = np.asarray(model.fitted.backcast.value, np.float64) if model.backcast == "early" else None
+    series: Any = (np.nan_to_num(values), 1.0 * ~np.isnan(values), backcast)
     with in_float64(None):
-        curvatures, slopes = map(
-            np.asarray, _derivatives(coefficients, (np.nan_to_num(values), 1.0 * ~np.isnan(values)))
-        )
+        curvatures, slopes = map(np.asarray, _derivatives(coefficients, series))
 
     free = np.flatnonzero([model.mean, True, True, model.asymmetric, True])
     rows: dict[tuple[Any, str], tuple[float, ...]] = {}
@@ -81,7 +81,9 @@ def garch_estimates(p: Predictor, y: Any, *, allow_levels: bool = False) -> Any:
 @jax.jit
 def _derivatives(coefficients: Any, series: Any) -> tuple[Any, Any]:
     curvature = jax.hessian(lambda *arguments: log_likelihoods(*arguments).sum())
-    return jax.vmap(curvature, 1)(coefficients, series), jax.vmap(jax.jacfwd(log_likelihoods), 1)(coefficients, series)
+    return jax.vmap(curvature, -1)(coefficients, series), jax.vmap(jax.jacfwd(log_likelihoods), -1)(
+        coefficients, series
+    )
 
 
 def _errors(information: np.ndarray, slopes: np.ndarray) -> np.ndarray:

@@ -113,6 +113,11 @@ def run_league(
         raise ValueError(
             f"None of the {rows - start} test rows can be scored: {listing(late)} had not warmed up. Give more rows."
         )
+    if (unscored := asked.any(0) & ~common.any(0)).any():
+        diagnostics.warn(
+            f"No predictor is scored on {listing(y.names(unscored))}, since at least one is never ready for them. "
+            "A fitted model needs training rows for each asset: start the test later, or use walk_forward."
+        )
     regret = _Regret.of(inputs, common)
 
     def measure(name: str) -> dict[str, Any]:

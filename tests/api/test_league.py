@@ -39,6 +39,11 @@ def test_all_predictors_are_scored_on_the_same_rows_and_assets():
     assert np.isfinite(table["regret"]).all()
 
 
+def test_an_asset_that_a_fitted_model_never_saw_is_left_out_with_a_warning():
+    with pytest.warns(cj.DataWarning, match="No predictor is scored on 'B'"):
+        cj.compare([cj.constant()], Y.assign(B=Y.B.where(Y.index > "2020-10")))
+
+
 def test_tuning_sees_only_training_rows():
     table = cj.compare({"a": OwnVariance(5.0), "b": cj.tune(OwnVariance(5.0), Y[:150])}, Y, tune=["a"])
     pd.testing.assert_series_equal(table.loc["a"], table.loc["b"], check_names=False)

@@ -22,7 +22,7 @@ def dcc(
     """Engle's dynamic conditional correlation, fitted in two steps.
 
     Args:
-        variances: the first step; by default `garch()`.
+        variances: the first step; by default `garch(backcast="early")`.
         tails: "gaussian", or "t" for a multivariate Student-t whose degrees of freedom are fitted too.
         composite: fit on neighbouring pairs of assets, not on all at once. By default, above 50 assets.
         shrink: shrink the long-run correlations nonlinearly (Engle, Ledoit and Wolf). By default, above 50 assets.
@@ -36,7 +36,7 @@ def bekk(form: str = "scalar", *, tails: str = "gaussian") -> Recursion:
 
 
 def _correlations(variances: Predictor | None, form: Form) -> Chain:
-    return chain(garch() if variances is None else variances, Recursion(None, form))
+    return chain(garch(backcast="early") if variances is None else variances, Recursion(None, form))
 
 
 def _heavy(tails: str) -> bool:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from covjax.core.forecast import Forecast
 from covjax.core.linalg import divide
-from covjax.core.parameters import Fixed
+from covjax.core.parameters import Fixed, one_of
 from covjax.core.predictor import FeatureRow, FeatureRows, Predictor, Row, Rows
 from covjax.predictors.constant import column_means
 from covjax.predictors.garch import persistence
@@ -21,9 +21,16 @@ from covjax.solvers.implicit import argmin
 
 NAMES = ("mu", "omega", "alpha", "gamma", "beta")
 _FEWEST_ROWS = 20
+_USUAL = (0, 0.03, 0.08, 0, 0.89)  # for a series of unit variance
+_LOW, _HIGH = np.array([-3, -15, *persistence.LOW, -1]), np.array([3, 15, *persistence.HIGH, 1])
 
 Coefficients = Float[Array, "5 *assets"]  # in the order of NAMES
-Series = tuple[Float[Array, " T"], Float[Array, " T"]]  # the values, 0 where not seen; and 1 where seen
+
+
+class Series(NamedTuple):
+    values: Float[Array, " T"]  # 0 where not seen
+    seen: Float[Array, " T"]  # 1 or 0
+    backcast: Float[Array, ""] | None  # None for the mean squared error
 
 
 class GarchState(NamedTuple):
@@ -44,9 +51,12 @@ class Garch(Predictor):
     estimates: Estimates | None
     asymmetric: bool = eqx.field(static=True)
     mean: bool = eqx.field(static=True)
+    backcast: str = eqx.field(static=True)
 
     def __repr__(self) -> str:
-        return f"garch({', '.join(f'{name}=True' for name in ('asymmetric', 'mean') if getattr(self, name))})"
+        options = [f"{name}=True" for name in ("asymmetric", "mean") if getattr(self, name)]
+        options += ["backcast='early'"] * (self.backcast == "early")
+        return f"garch({', '.join(options)})"
 
     @property
     def fitted(self) -> Estimates:
@@ -64,23 +74,22 @@ class Garch(Predictor):
         units = jnp.stack([scale, variance, *[jnp.ones_like(scale)] * 3])
         shift = jnp.zeros_like(units).at[0].set(centre)
 
-        usual = jnp.array([0, 0.03, 0.08, 0, 0.89], y.dtype)[:, None]
-        last = (
-            usual if self.estimates is None or len(self.fitted.ready) != len(scale) else self.fitted.coefficients.value
-        )
-        start = _point_of(usual if last is usual else (last - shift) / units)
-        start = jnp.where(jnp.isfinite(start).all(0), start, _point_of(usual)) + jnp.zeros_like(units)
+        start = jnp.broadcast_to(_point_of(jnp.array(_USUAL, y.dtype)[:, None]), units.shape)
+        if self.estimates is not None and len(self.fitted.ready) == len(scale):
+            last = _point_of((self.fitted.coefficients.value - shift) / units)
+            start = jnp.where(jnp.isfinite(last).all(0), last, start)
         free = np.array([self.mean, True, True, True, self.asymmetric])
-        low, high = (jnp.asarray(free * np.array([3 * s, 15 * s, *ends, s]), y.dtype) for s, ends in _SIDES)
+        low, high = (jnp.asarray(free * ends, y.dtype) for ends in (_LOW, _HIGH))
 
         def estimate(start: Float[Array, " 5"], series: Series) -> tuple[Coefficients, Array]:
             point, converged = argmin(_loss, start, series, (low, high))
             return _coefficients_at(point), converged
 
-        series = (centred / scale, (seen & ready).astype(y.dtype))
-        found, converged = jax.vmap(estimate, 1, (1, 0))(start, series)
+        early = _early_level(centred / scale, seen) if self.backcast == "early" else None
+        series = Series(centred / scale, (seen & ready).astype(y.dtype), early)
+        found, converged = jax.vmap(estimate, -1, (1, 0))(start, series)
         coefficients = jnp.where(ready, found, jnp.array([0, 1, 0, 0, 0], y.dtype)[:, None]) * units + shift
-        backcast = variance + (coefficients[0] - centre) ** 2
+        backcast = variance + (coefficients[0] - centre) ** 2 if early is None else variance * early
         return dataclasses.replace(self, estimates=Estimates(Fixed(coefficients), Fixed(backcast), ready, converged))
 
     def init(self, n: int) -> GarchState:
@@ -101,26 +110,31 @@ class Garch(Predictor):
         return state._replace(variance=_expected(self.fitted.coefficients.value, state.variance))
 
 
-def garch(*, asymmetric: bool = False, mean: bool = False) -> Garch:
+def garch(*, asymmetric: bool = False, mean: bool = False, backcast: str = "sample") -> Garch:
     """σ²ₜ = ω + (α + γ·[εₜ₋₁ < 0]) ε²ₜ₋₁ + β σ²ₜ₋₁ for each asset, with no correlations.
 
-    `fit` maximises the Gaussian likelihood over stationary models, starting the recursion from the
-    mean squared error. γ is 0 unless `asymmetric`, and the constant mean μ is 0 unless `mean`.
+    `fit` maximises the Gaussian likelihood over stationary models. γ is 0 unless `asymmetric`, and
+    the constant mean μ is 0 unless `mean`. The recursion starts from the mean squared error of the
+    whole "sample", as in the DEM/GBP benchmark, or of the "early" rows, as in the `arch` package.
     """
-    return Garch(None, bool(asymmetric), bool(mean))
+    return Garch(None, bool(asymmetric), bool(mean), one_of(backcast, "backcast", ("sample", "early")))
 
 
 def log_likelihoods(coefficients: Coefficients, series: Series) -> Float[Array, " T"]:
     """Each row's log-likelihood, for one asset; 0 where it is not seen."""
-    values, seen = series
+    values, seen, backcast = series
     squares = seen * (values - coefficients[0]) ** 2
-    first = _expected(coefficients, squares.sum() / jnp.maximum(seen.sum(), 1))
+    first = _expected(coefficients, squares.sum() / jnp.maximum(seen.sum(), 1) if backcast is None else backcast)
     steps = _step(coefficients, values, seen > 0, jnp.arange(len(seen)) >= seen.argmax())
     _, variance = jax.lax.scan(lambda now, step: (step[0] + step[1] * now, now), first, steps)
     return -seen * (math.log(2 * math.pi) + jnp.log(variance)) / 2 - squares / variance / 2
 
 
-_SIDES = ((-1, persistence.LOW), (1, persistence.HIGH))
+def _early_level(values: Rows, seen: Bool[Array, "T n"]) -> Row:
+    """The mean square of each asset's first 75 rows, weighted by 0.94ᵏ from the first."""
+    order = jnp.cumsum(seen, axis=0, dtype=values.dtype)
+    weights = jnp.where(seen & (order <= 75), 0.94**order, 0)
+    return divide((weights * values**2).sum(0), weights.sum(0), seen.any(0))
 
 
 def _loss(point: Float[Array, " 5"], series: Series) -> Float[Array, ""]:

@@ -44,12 +44,13 @@ def mean_log_density(y, covariances):
 Y = simulated_dcc()
 
 
-@pytest.mark.parametrize("asymmetric", [False, True])
-def test_estimates_standard_errors_and_horizons_match_arch(asymmetric):
+@pytest.mark.parametrize(("asymmetric", "backcast"), [(False, "sample"), (True, "early")])
+def test_estimates_standard_errors_and_horizons_match_arch(asymmetric, backcast):
     y = Y[:, :1] + 0.05
-    model = cj.fit(cj.garch(asymmetric=asymmetric, mean=True), y)
+    model = cj.fit(cj.garch(asymmetric=asymmetric, mean=True, backcast=backcast), y)
     ours = cj.garch_estimates(model, y)
-    peer, options = arch_model(y[:, 0], o=int(asymmetric)), {"disp": "off", "backcast": y.var(), "tol": 1e-12}
+    peer, options = arch_model(y[:, 0], o=int(asymmetric)), {"disp": "off", "tol": 1e-12}
+    options["backcast"] = y.var() if backcast == "sample" else None
     classic, robust = peer.fit(cov_type="classic", **options), peer.fit(**options)
     np.testing.assert_allclose(ours["estimate"], classic.params, rtol=2e-3)
     np.testing.assert_allclose(ours["standard_error"], classic.std_err, rtol=0.01)
@@ -126,7 +127,7 @@ def test_gaps_and_dead_columns_leave_the_other_estimates_alone():
     y[:700, 1], y[:, 2] = np.nan, 0
     with pytest.warns(cj.DataWarning):
         model, law = (fitted := cj.fit(cj.dcc(), y)), cj.predict(fitted, y)
-    alone = cj.fit(cj.garch(), Y[700:, 1:2]).fitted.coefficients.value[:, 0]
+    alone = cj.fit(cj.garch(backcast="early"), Y[700:, 1:2]).fitted.coefficients.value[:, 0]
     np.testing.assert_allclose(model.stages[0].fitted.coefficients.value[:, 1], alone, rtol=1e-4)
     assert law.ready.tolist() == [True, True, False]
 
