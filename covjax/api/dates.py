@@ -101,7 +101,7 @@ def rows_a_year(dates: pd.DatetimeIndex | None) -> float:
     days = pd.Series(dates[1:] - dates[:-1]).median() / pd.Timedelta(days=1)
     if days > 4:
         return round(365.25 / days) or 365.25 / days
-    open_days = 365 if dates.dayofweek.nunique() == 7 else TRADING_DAYS
+    open_days = 365 if dates.day_of_week.nunique() == 7 else TRADING_DAYS
     return open_days * round(len(dates) / dates.normalize().nunique())
 
 
