@@ -21,13 +21,13 @@ def shrink_eigenvalues(sample: Matrix, used: Bool[Array, " n"], rows: Float[Arra
     `sample` is the second moment of about `rows` rows. Only the used assets' part of the result means anything.
     """
     n, count = len(used), used.sum(dtype=sample.dtype)
-    rows = jnp.maximum(rows, _FEWEST_ROWS)
+    rows = jnp.maximum(rows, 1)
     values, vectors = _eigh(jnp.where(linalg.both(used), sample, 0))
     least = values[-1] * 10 * n * jnp.finfo(sample.dtype).eps
     real = (jnp.arange(n, 0, -1) <= jnp.minimum(count, rows + 0.5)) & (values > least)
     values, rank = jnp.where(real, values, 1), jnp.maximum(real.sum(dtype=sample.dtype), 1)
 
-    bandwidth = rows ** (-1 / 3)
+    bandwidth = jnp.maximum(rows, _FEWEST_ROWS) ** (-1 / 3)
     widths = bandwidth * values
     gaps = (values[:, None] - values) / widths
     density = (real * 3 / (4 * _EDGE) * jnp.maximum(1 - gaps**2 / 5, 0) / widths).sum(1) / rank
