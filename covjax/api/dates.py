@@ -9,10 +9,10 @@ import pandas as pd
 from jaxtyping import Int
 
 from covjax.core.parameters import one_of, row_count
+from covjax.io.dates import YEAR_FIRST, parse_dates
 
 TRADING_DAYS = 252
 _ROWS_A_QUARTER = 63  # for rows without dates
-_ISO_START = r"\s*\d{4}[-/]\d\d"
 
 
 def as_dates(labels: Any) -> pd.DatetimeIndex | None:
@@ -27,11 +27,9 @@ def as_dates(labels: Any) -> pd.DatetimeIndex | None:
     present = index.dropna()
     if len(present) and all(isinstance(label, datetime.date) for label in present):
         return pd.DatetimeIndex(pd.to_datetime(index, utc=getattr(present[0], "tzinfo", None) is not None))
-    if pd.api.types.infer_dtype(present) != "string" or not present.str.match(_ISO_START).any():
+    if pd.api.types.infer_dtype(present) != "string" or not present.str.match(YEAR_FIRST.pattern).any():
         return None
-    text = index.str.strip()
-    zoned = bool(text.dropna().str.contains(r":\d\d(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)$").any())
-    return pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601", errors="coerce", utc=zoned))
+    return parse_dates(index.str.strip())
 
 
 def check_dates(dates: pd.DatetimeIndex, name: str) -> None:

@@ -30,7 +30,7 @@ class ConvergenceWarning(UserWarning):
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn from the user's own line."""
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(("covjax.", "contextlib")):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("covjax."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
 

@@ -15,7 +15,7 @@ from covjax.compose.chain import Chain
 from covjax.core.parameters import row_count
 from covjax.core.predictor import Predictor
 from covjax.evaluate.significance import PairedTest, paired
-from covjax.predictors.garch.persistence import check_width
+from covjax.predictors.estimates import check_width
 from covjax.predictors.garch.univariate import NAMES, Garch, log_likelihoods
 
 

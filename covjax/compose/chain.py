@@ -51,8 +51,10 @@ class Chain(BlockPredictor):
         return (*states, own), reduce(_compose, [*forecasts, last])
 
     def sweep_scores(self, state: tuple[Any, ...], y: Rows, x: FeatureRows = None) -> tuple[tuple[Any, ...], Scores]:
+        if not self.stages[-1].always_ready:
+            return super().sweep_scores(state, y, x)
         states, forecasts, white = self._sweep_all_but_last(state, y, x)
-        if not (self.stages[-1].always_ready and all(isinstance(law.scale, Diagonal) for law in forecasts)):
+        if not all(isinstance(law.scale, Diagonal) for law in forecasts):
             return super().sweep_scores(state, y, x)
         # Rescaling commutes with taking marginals, so the last stage can score its own input.
         own, scores = self.stages[-1].sweep_scores(state[-1], white, x)

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 from covjax.core import linalg
 from covjax.core.branching import shortcut
 from covjax.core.factorisation import precision_of
+from covjax.core.scales import all_or_none
 
 
 def expected_outer(y: Float[Array, "B n"], covariance: Float[Array, "n n"]) -> Float[Array, "B n n"]:
@@ -22,4 +23,4 @@ def expected_outer(y: Float[Array, "B n"], covariance: Float[Array, "n n"]) -> F
     def plain() -> Float[Array, "B n n"]:
         return jnp.where(seen[:, :1, None], linalg.outer(values), covariance)
 
-    return shortcut(seen == seen[:, :1], plain, conditional)
+    return shortcut(all_or_none(seen), plain, conditional)

@@ -23,6 +23,11 @@ Batch = Float[Array, "*batch n k"]
 _SPREAD_AT = 200_000  # the operation count at which jaxlib starts to spread a batch
 
 
+def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A product at full precision: a GPU's default rounds float32 inputs to ten bits."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
 def cholesky(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """The lower Cholesky factor of symmetric matrices, read from the lower triangle alone."""
     return _cholesky.bind(matrices)
@@ -77,7 +82,7 @@ def _invert_by_halves(lower: Batch, levels: int = 2) -> Batch:
         return solve(lower, jnp.eye(lower.shape[-1], dtype=lower.dtype), lower=True)
     first = _invert_by_halves(lower[..., :half, :half], levels - 1)
     second = _invert_by_halves(lower[..., half:, half:], levels - 1)
-    corner = -_product(second, _product(lower[..., half:, :half], first))
+    corner = -matmul(second, matmul(lower[..., half:, :half], first))
     return jnp.block([[first, jnp.zeros_like(corner.mT)], [corner, second]])
 
 
@@ -89,22 +94,18 @@ def _plain_solve(triangles: Batch, right: Batch, *, lower: bool, transpose: bool
     return jax.lax.linalg.triangular_solve(triangles, right, left_side=True, lower=lower, transpose_a=transpose)
 
 
-def _product(a: Batch, b: Batch) -> Batch:
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
-
-
 def _cholesky_tangent(change: Batch, factor: Batch, matrices: Batch) -> Batch:
     # With Σ = C Cᵀ, C⁻¹ dC is the lower half of C⁻¹ dΣ C⁻ᵀ.
     inner = solve(factor, solve(factor, change, lower=True).mT, lower=True)
     n = factor.shape[-1]
-    return _product(factor, inner * (jnp.tri(n, dtype=factor.dtype) - jnp.eye(n, dtype=factor.dtype) / 2))
+    return matmul(factor, inner * (jnp.tri(n, dtype=factor.dtype) - jnp.eye(n, dtype=factor.dtype) / 2))
 
 
 def _triangle_tangent(
     change: Batch, solved: Batch, triangles: Batch, _: Batch, *, lower: bool, transpose: bool
 ) -> Batch:
     change = jnp.tril(change) if lower else jnp.triu(change)
-    return -solve(triangles, _product(change.mT if transpose else change, solved), lower=lower, transpose=transpose)
+    return -solve(triangles, matmul(change.mT if transpose else change, solved), lower=lower, transpose=transpose)
 
 
 def _right_tangent(change: Batch, _: Batch, triangles: Batch, __: Batch, **options: bool) -> Batch:
@@ -127,7 +128,7 @@ _solve = _primitive("covjax_solve", _plain_solve, partial(_in_pieces, _plain_sol
 _invert = _primitive("covjax_invert", partial(_invert_by_halves, levels=0), _invert_by_halves)
 ad.defjvp2(_cholesky, _cholesky_tangent)
 ad.defjvp2(_solve, _triangle_tangent, _right_tangent)
-ad.defjvp2(_invert, lambda change, inverse, _: -_product(inverse, _product(jnp.tril(change), inverse)))
+ad.defjvp2(_invert, lambda change, inverse, _: -matmul(inverse, matmul(jnp.tril(change), inverse)))
 ad.primitive_transposes[_solve] = _solve_transposed
 batching.fancy_primitive_batchers[_cholesky] = partial(_batched, cholesky)
 batching.fancy_primitive_batchers[_solve] = partial(_batched, solve)

@@ -1,21 +1,16 @@
 """Batched triangular algebra. A root is an upper triangular U with Σ = U Uᵀ."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from covjax.core.lapack import cholesky as cholesky
 from covjax.core.lapack import invert
+from covjax.core.lapack import matmul as matmul
 from covjax.core.lapack import solve as solve
 
 Vectors = Float[Array, "*batch n"]
 Matrices = Float[Array, "*batch n n"]
 Flags = Bool[Array, "*batch n"]
-
-
-def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
-    """A product at full precision: a GPU's default rounds float32 inputs to ten bits."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 def matvec(matrices: Matrices, vectors: Vectors) -> Vectors:
@@ -24,6 +19,11 @@ def matvec(matrices: Matrices, vectors: Vectors) -> Vectors:
 
 def outer(vectors: Vectors) -> Matrices:
     return vectors[..., :, None] * vectors[..., None, :]
+
+
+def along(values: Float[Array, " K"], like: Float[Array, "K ..."]) -> Float[Array, "K ..."]:
+    """The values, shaped to broadcast along the leading axis of `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def both(flags: Flags) -> Bool[Array, "*batch n n"]:

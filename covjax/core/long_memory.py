@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covjax.core.decays import SPAN_HALVINGS, Decay, Statistic, Terms, empty
-from covjax.core.linalg import matmul
+from covjax.core.linalg import along, matmul
 from covjax.core.parameters import Positive, Scalar, positive
 
 _TIME_SCALES = 4 * math.sqrt(2) ** np.arange(14)
@@ -72,4 +72,4 @@ def _powers(steps: Float[Array, "..."]) -> Float[Array, "... K"]:
 
 
 def _each(factors: Float[Array, " K"], memory: Memory) -> Memory:
-    return factors.reshape(-1, *[1] * (memory.ndim - 1)) * memory
+    return along(factors, memory) * memory

@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from covjax.io.dates import YEAR_FIRST, parse_dates
+
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
 _SENTINELS = (-99.99, -999.0, -9999.0)
 _DATE_NAMES = {"date", "dates", "day", "time", "datetime", "timestamp", "month"}
-_ISO_DATE = re.compile(r"\d{4}[-/]\d\d")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
 
 
@@ -76,11 +77,10 @@ def _index(name: str, cells: list[str], lines: list[int], path: Path) -> pd.Inde
         return pd.Index([int(cell) for cell in cells])  # the row numbers that pandas and R write
     compact = all(re.fullmatch(r"(1[89]|20)\d{4}(\d\d)?", cell) for cell in cells)
     labels = not name or name.lower() in _DATE_NAMES or compact
-    if not labels and not any(_ISO_DATE.match(cell) or cell.count("/") == 2 for cell in cells[:10]):
+    if not labels and not any(YEAR_FIRST.match(cell) or cell.count("/") == 2 for cell in cells[:10]):
         return None
     text = [cell + "01" if compact and len(cell) == 6 else cell for cell in cells]
-    zoned = any(re.search(r":\d\d(\.\d+)?(Z|[+-]\d\d:?\d\d)$", cell) for cell in text)
-    dates = pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601", errors="coerce", utc=zoned), name=name or None)
+    dates = parse_dates(pd.Index(text)).rename(name or None)
     if dates.hasnans:
         row = int(np.argmax(dates.isna()))
         raise ValueError(f"{path}, line {lines[row]}: {cells[row]!r} is not a year-first date, such as 2019-06-28.")
@@ -90,7 +90,7 @@ def _index(name: str, cells: list[str], lines: list[int], path: Path) -> pd.Inde
 def _check_names(header: list[str], names: list[str], path: Path) -> None:
     if not names:
         raise ValueError(f"{path} has dates and nothing else. Add a column for each asset.")
-    if _ISO_DATE.match(header[0]) or all(_NUMBER.fullmatch(name) and "." in name for name in names):
+    if YEAR_FIRST.match(header[0]) or all(_NUMBER.fullmatch(name) and "." in name for name in names):
         raise ValueError(f"The first line of {path} holds data. Add a line of column names above it.")
     if "" in names:
         position = len(header) - len(names) + names.index("") + 1

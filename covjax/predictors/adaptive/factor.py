@@ -19,7 +19,7 @@ from covjax.core.predictor import BlockPredictor, FeatureRow, FeatureRows, Row, 
 from covjax.core.scales import Covariance
 from covjax.core.scores import Scores
 from covjax.core.trees import cast
-from covjax.predictors.adaptive.memories import Averages, Memories, along, soften
+from covjax.predictors.adaptive.memories import Averages, Memories, soften
 from covjax.predictors.adaptive.seasons import BLIND, HISTORY, Seasons, Surprises, remember
 from covjax.predictors.adaptive.variances import follow
 
@@ -113,7 +113,7 @@ class MovingFactor(BlockPredictor):
     def drift(self, state: FactorState) -> FactorState:
         now = state.moments
         average = self.residuals.mix(_normalised(now))
-        masses = along(self.residuals.retention, now.masses) * now.masses + 1
+        masses = linalg.along(self.residuals.retention, now.masses) * now.masses + 1
         # Each memory takes in the mixture, in proportion to its own weight of rows.
         gain = jnp.sqrt(1 / masses)
         blended = _normalised(now) * linalg.outer(jnp.sqrt(1 - gain**2)) + average * linalg.outer(gain)
@@ -173,7 +173,7 @@ class MovingFactor(BlockPredictor):
         room = size * ((now.observations + 1) / (now.moves + 1)) ** 2
         residual = y - loadings * factor
         residual = residual * jax.lax.rsqrt((1 + residual**2 / (limits[2] * spread * level * room)) / damped)
-        kept = jnp.where(seen, along(self.residuals.retention, now.masses), 1)
+        kept = jnp.where(seen, linalg.along(self.residuals.retention, now.masses), 1)
         alone = linalg.diagonal(precision)
         unexplained = slopes**2 / alone
         surprise = unexplained / (alone * level * size * (now.specific.levels[-1] + _FLOOR))

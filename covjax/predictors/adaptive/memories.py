@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from covjax.core.linalg import along
 from covjax.core.parameters import Positive, Shares
 
 
@@ -48,11 +49,6 @@ class Memories(eqx.Module):
     def drift(self, state: Averages) -> Averages:
         """Each average moves towards the mixture, so the mixture reverts to the slow ones."""
         return self.update(state, self.mix(state.levels), state.masses > 0)
-
-
-def along(values: Float[Array, " K"], like: Float[Array, "K ..."]) -> Float[Array, "K ..."]:
-    """One value for each memory, shaped to broadcast."""
-    return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def soften(square: Float[Array, "..."], limit: Float[Array, "..."] | float) -> Float[Array, "..."]:

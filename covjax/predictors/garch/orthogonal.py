@@ -15,7 +15,7 @@ from covjax.core.predictor import BlockPredictor, FeatureRow, FeatureRows, Rows
 from covjax.core.scales import Covariance
 from covjax.core.spectra import Matrix
 from covjax.predictors.constant import second_moment
-from covjax.predictors.garch import persistence
+from covjax.predictors.estimates import check_width, require_fitted
 from covjax.predictors.garch.univariate import Garch, GarchState, garch
 from covjax.solvers.implicit import argmin
 from covjax.solvers.minimum import Point
@@ -39,9 +39,7 @@ class GoGarch(BlockPredictor):
 
     @property
     def fitted(self) -> Mixing:
-        if self.estimates is None:
-            raise persistence.unfitted("go_garch()")
-        return self.estimates
+        return require_fitted(self.estimates, "go_garch()")
 
     def fit(self, y: Rows, x: FeatureRows = None) -> Self:
         law, n = second_moment(y), y.shape[1]
@@ -56,7 +54,7 @@ class GoGarch(BlockPredictor):
         return type(self)(model.estimates, self.factors.fit(sizes))
 
     def init(self, n: int) -> GarchState:
-        persistence.check_width("go_garch()", len(self.fitted.ready), n)
+        check_width("go_garch()", len(self.fitted.ready), n)
         return self.factors.init(n)
 
     def predict(self, state: GarchState, x: FeatureRow = None) -> Forecast:

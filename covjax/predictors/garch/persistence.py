@@ -18,12 +18,3 @@ def weights_at(point: Float[Array, "*shape 2"]) -> tuple[Weights, Weights]:
 
 def point_of(news: Weights, memory: Weights) -> Float[Array, "*shape 2"]:
     return jnp.stack([-jnp.log1p(-news - memory), jnp.log(news / (news + memory))], axis=-1)
-
-
-def unfitted(name: str) -> ValueError:
-    return ValueError(f"{name} has no coefficients yet. Call model = covjax.fit(model, training_rows) first.")
-
-
-def check_width(name: str, fitted: int, n: int) -> None:
-    if fitted != n:
-        raise ValueError(f"{name} was fitted on {fitted} assets, but the data has {n}. Fit it again.")

@@ -24,6 +24,7 @@ from covjax.core.scales import Covariance
 from covjax.core.scores import Scores
 from covjax.core.spectra import Matrix, shrink_eigenvalues
 from covjax.predictors.constant import second_moment
+from covjax.predictors.estimates import check_width, require_fitted
 from covjax.predictors.garch import persistence
 from covjax.solvers.implicit import argmin
 from covjax.solvers.minimum import Point
@@ -63,9 +64,7 @@ class Recursion(BlockPredictor):
 
     @property
     def fitted(self) -> Estimates:
-        if self.estimates is None:
-            raise persistence.unfitted("This GARCH model")
-        return self.estimates
+        return require_fitted(self.estimates, "This GARCH model")
 
     def fit(self, y: Rows, x: FeatureRows = None) -> Self:
         form, n = self.form, y.shape[1]
@@ -81,7 +80,7 @@ class Recursion(BlockPredictor):
         return dataclasses.replace(self, estimates=estimates)
 
     def init(self, n: int) -> Matrix:
-        persistence.check_width("This GARCH model", len(self.fitted.ready), n)
+        check_width("This GARCH model", len(self.fitted.ready), n)
         return self.fitted.target.value
 
     def predict(self, state: Float[Array, "*batch n n"], x: FeatureRow = None) -> Forecast:

@@ -15,6 +15,7 @@ from covjax.core.linalg import divide
 from covjax.core.parameters import Fixed, one_of
 from covjax.core.predictor import FeatureRow, FeatureRows, Predictor, Row, Rows
 from covjax.predictors.constant import column_means
+from covjax.predictors.estimates import check_width, require_fitted, spread_around
 from covjax.predictors.garch import persistence
 from covjax.predictors.moving.variances import stand_in
 from covjax.solvers.implicit import argmin
@@ -60,14 +61,11 @@ class Garch(Predictor):
 
     @property
     def fitted(self) -> Estimates:
-        if self.estimates is None:
-            raise persistence.unfitted("garch()")
-        return self.estimates
+        return require_fitted(self.estimates, "garch()")
 
     def fit(self, y: Rows, x: FeatureRows = None) -> Self:
         seen, centre = ~jnp.isnan(y), column_means(y) if self.mean else jnp.zeros_like(y[0])
-        count, centred = seen.sum(0, dtype=y.dtype), jnp.where(seen, y, centre) - centre
-        variance = divide((centred**2).sum(0), count, count > 0)
+        centred, count, variance = spread_around(y, centre)
         known = variance > 0
         variance = jnp.where(known, variance, stand_in(variance, known, count))
         ready, scale = known & (count >= _FEWEST_ROWS), jnp.sqrt(variance)
@@ -93,7 +91,7 @@ class Garch(Predictor):
         return dataclasses.replace(self, estimates=Estimates(Fixed(coefficients), Fixed(backcast), ready, converged))
 
     def init(self, n: int) -> GarchState:
-        persistence.check_width("garch()", len(self.fitted.ready), n)
+        check_width("garch()", len(self.fitted.ready), n)
         return GarchState(_expected(self.fitted.coefficients.value, self.fitted.backcast.value), jnp.zeros(n, bool))
 
     def predict(self, state: GarchState, x: FeatureRow = None) -> Forecast:

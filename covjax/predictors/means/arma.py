@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from covjax.core.forecast import Forecast
-from covjax.core.linalg import divide
 from covjax.core.parameters import Fixed, row_count
 from covjax.core.predictor import FeatureRow, FeatureRows, Predictor, Row, Rows
 from covjax.predictors.constant import column_means
-from covjax.predictors.garch.persistence import check_width, unfitted
+from covjax.predictors.estimates import check_width, require_fitted, spread_around
 from covjax.solvers.implicit import argmin
 from covjax.solvers.minimum import Point
 
@@ -47,14 +46,11 @@ class Arma(Predictor):
 
     @property
     def fitted(self) -> Estimates:
-        if self.estimates is None:
-            raise unfitted(repr(self))
-        return self.estimates
+        return require_fitted(self.estimates, repr(self))
 
     def fit(self, y: Rows, x: FeatureRows = None) -> Self:
         seen, centre = ~jnp.isnan(y), column_means(y)
-        count, centred = seen.sum(0, dtype=y.dtype), jnp.where(seen, y, centre) - centre
-        variance = divide((centred**2).sum(0), count, count > 0)
+        centred, count, variance = spread_around(y, centre)
         ready = (variance > 0) & (count > 2 * (self.p + self.q + 1))
         scale = jnp.sqrt(jnp.where(ready, variance, 1))
 

@@ -17,7 +17,7 @@ from covjax.core.scores import Scores
 from covjax.core.trees import take
 from covjax.predictors.moving.gaps import reconcile
 from covjax.predictors.moving.low_rank import factor_start, score_by_updates
-from covjax.predictors.moving.variances import Levels, VarianceState, init_variances, sweep_variances
+from covjax.predictors.moving.variances import Levels, VarianceState, drift_variances, init_variances, sweep_variances
 
 
 class CorrelationState(NamedTuple):
@@ -59,8 +59,7 @@ class MovingCorrelation(eqx.Module):
         return after, Block(state.pairs, terms, take(levels, slice(None, -1)))
 
     def drift(self, state: CorrelationState) -> CorrelationState:
-        variances = state.variances._replace(recent=self.decay.drift(state.variances.recent))
-        return CorrelationState(variances, self.decay.drift(state.pairs))
+        return CorrelationState(drift_variances(self.decay, state.variances), self.decay.drift(state.pairs))
 
     def forecasts(self, block: Block, marginals: Marginals, *, raw: bool = False) -> Forecast:
         """Forecasts with these marginals and the block's correlations, shrunk if rows are few unless `raw`."""

@@ -16,7 +16,7 @@ from covjax.predictors.moving.base import MovingPredictor
 from covjax.predictors.moving.clipping import ClipState, init_clipping, sweep_clipping
 from covjax.predictors.moving.correlations import Block, CorrelationState, Marginals, MovingCorrelation
 from covjax.predictors.moving.means import MeanState, centre, init_means
-from covjax.predictors.moving.variances import VarianceState, init_variances, sweep_variances
+from covjax.predictors.moving.variances import VarianceState, drift_variances, init_variances, sweep_variances
 
 DAILY_PAIRS = ((10, 21), (21, 63), (63, 125), (125, 250), (250, 500))
 
@@ -55,7 +55,7 @@ class IteratedEwma(MovingPredictor):
         )
 
     def drift(self, state: IteratedState) -> IteratedState:
-        variances = state.variances._replace(recent=self.volatility_decay.drift(state.variances.recent))
+        variances = drift_variances(self.volatility_decay, state.variances)
         return state._replace(variances=variances, correlation=self.correlation.drift(state.correlation))
 
     def take_in(self, state: IteratedState, y: Rows) -> tuple[IteratedState, Block, Marginals]:

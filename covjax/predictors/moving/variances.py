@@ -44,6 +44,10 @@ def sweep_variances(decay: Decay, state: VarianceState, y: Rows) -> tuple[Varian
     return VarianceState(recent, lifetime[-1]), _levels(decay, totals, lifetime)
 
 
+def drift_variances(decay: Decay, state: VarianceState) -> VarianceState:
+    return state._replace(recent=decay.drift(state.recent))
+
+
 def totals_around(
     decay: Decay, memory: Float[Array, "..."], terms: Terms
 ) -> tuple[Float[Array, "..."], Float[Array, "B+1 k n"]]:

@@ -1,0 +1,13 @@
+"""Dates written year first."""
+
+import re
+
+import pandas as pd
+
+YEAR_FIRST = re.compile(r"\s*\d{4}[-/]\d\d")
+
+
+def parse_dates(text: pd.Index) -> pd.DatetimeIndex:
+    """ISO dates, in UTC if any has a time zone. What is not a date becomes NaT."""
+    zoned = bool(text.dropna().str.contains(r":\d\d(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)$").any())
+    return pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601", errors="coerce", utc=zoned))
