@@ -16,6 +16,8 @@ FILES = {
     "49 industries": "industries49_daily.csv.gz",
     "23 currencies": "fx_daily.csv.gz",
     "480 stocks": "stocks_large_daily.csv.gz",
+    "factors and industries": "french_factors_industries_daily.csv",
+    "VIX": "vix_daily.csv",
 }
 SHAPES = {"5 factors": (14979, 5), "25 stocks": (3272, 25), "49 industries": (13245, 49)}
 

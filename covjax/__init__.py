@@ -4,33 +4,47 @@ from covjax.api.diagnostics import ConvergenceWarning, DataWarning
 from covjax.api.inference import garch_estimates, paired_test
 from covjax.api.labelled import LabelledForecast
 from covjax.api.league import compare
+from covjax.api.search import search_chain, search_order
 from covjax.api.tuning import tune
 from covjax.api.verbs import fit, forecast, loss, predict, score
 from covjax.api.walking import walk_forward
 from covjax.compose.chain import chain
 from covjax.compose.combine import combine
+from covjax.compose.fuse import fuse, orderings
 from covjax.compose.given import given
 from covjax.compose.permute import permute
 from covjax.compose.student_t import student_t
+from covjax.compose.with_features import with_features
 from covjax.core.dated_decay import break_decay
 from covjax.core.decays import halflife_decay, no_decay, sigmoid_decay, window_decay
 from covjax.core.forecast import Forecast
 from covjax.core.long_memory import long_memory_decay
 from covjax.core.parameters import Between, Fixed, NonNegative, Positive, Real
 from covjax.core.predictor import Predictor
+from covjax.features.box import clip_map, minmax_map, quantile_map
+from covjax.features.history import lags, past_outcomes, trailing_means
 from covjax.io.example import example_returns
 from covjax.io.reading import read
 from covjax.predictors.adaptive.covariance import adaptive_covariance
 from covjax.predictors.adaptive.variances import variance_mixture
+from covjax.predictors.conditional.diagonal import diagonal
+from covjax.predictors.conditional.local import local_covariance
+from covjax.predictors.conditional.log_linear import log_linear
+from covjax.predictors.conditional.mixture import precision_mix
+from covjax.predictors.conditional.neural import neural_cholesky
+from covjax.predictors.conditional.regimes import regimes
+from covjax.predictors.conditional.strata import strata
 from covjax.predictors.constant import constant
 from covjax.predictors.garch.multivariate import bekk, ccc, dcc
 from covjax.predictors.garch.orthogonal import go_garch
 from covjax.predictors.garch.univariate import garch
+from covjax.predictors.hidden_markov import hidden_markov
 from covjax.predictors.means.arma import arma
 from covjax.predictors.means.regression import moving_regression
 from covjax.predictors.moving.average import ewma, riskmetrics, sma
 from covjax.predictors.moving.iewma import cm_iewma, iewma
 from covjax.predictors.moving.shrinkage import ledoit_wolf
+from covjax.predictors.whitening.regression import regression
 from covjax.tuning.auto import auto
 from covjax.tuning.space import hyperparameters
 
@@ -54,38 +68,58 @@ __all__ = [
     "break_decay",
     "ccc",
     "chain",
+    "clip_map",
     "cm_iewma",
     "combine",
     "compare",
     "constant",
     "dcc",
+    "diagonal",
     "ewma",
     "example_returns",
     "fit",
     "forecast",
+    "fuse",
     "garch",
     "garch_estimates",
     "given",
     "go_garch",
     "halflife_decay",
+    "hidden_markov",
     "hyperparameters",
     "iewma",
+    "lags",
     "ledoit_wolf",
+    "local_covariance",
+    "log_linear",
     "long_memory_decay",
     "loss",
+    "minmax_map",
     "moving_regression",
+    "neural_cholesky",
     "no_decay",
+    "orderings",
     "paired_test",
+    "past_outcomes",
     "permute",
+    "precision_mix",
     "predict",
+    "quantile_map",
     "read",
+    "regimes",
+    "regression",
     "riskmetrics",
     "score",
+    "search_chain",
+    "search_order",
     "sigmoid_decay",
     "sma",
+    "strata",
     "student_t",
+    "trailing_means",
     "tune",
     "variance_mixture",
     "walk_forward",
     "window_decay",
+    "with_features",
 ]

@@ -3,7 +3,6 @@
 import numpy as np
 from jaxtyping import Float
 
-from covjax.api.dates import show
 from covjax.api.labels import listing
 from covjax.api.tables import Table
 from covjax.compose.given import Given
@@ -37,21 +36,6 @@ def check_not_prices(table: Table) -> None:
             "positive and change little from row to row. Convert them, as with prices.pct_change(fill_method=None). "
             "If they really are the outcomes to forecast, pass allow_levels=True."
         )
-
-
-def align_features(y: Table, x: Table) -> Table:
-    """The features with one row for each row of y, matched by date where both have dates."""
-    if y.dates is None or x.dates is None:
-        if len(x.values) != len(y.values):
-            raise ValueError(f"x has {len(x.values)} rows and y has {len(y.values)}. Give x a row for each row of y.")
-        return x
-    rows = x.dates.get_indexer(y.dates)
-    if (rows < 0).any():
-        raise ValueError(
-            f"x lacks {(rows < 0).sum()} of y's dates, the first being {show(y.dates[rows < 0][0])}. "
-            "Fill those rows of x from earlier ones, or drop them from y."
-        )
-    return Table(x.values[rows], x.labels.take(rows), y.dates)
 
 
 def check_given_rows(predictor: Predictor, rows: int) -> None:

@@ -14,6 +14,7 @@ from covjax.core.decays import Sigmoid
 from covjax.core.predictor import Predictor
 from covjax.core.trees import is_traced, nodes
 from covjax.predictors.moving.correlations import MovingCorrelation
+from covjax.predictors.whitening.regression import Regression
 
 _EXACT = 1e-10  # the unexplained share of a column's variance below which it is redundant
 _GONE_ROWS = 21
@@ -51,6 +52,18 @@ def warn_about_memory(predictor: Predictor, y: Table) -> None:
                 f"({listing(y.labels.columns)}), so it is shrunk towards zero. Use a longer window or half-life."
             )
             return
+
+
+def warn_about_overfitting(predictor: Predictor, y: Table) -> None:
+    """Warn if a fitted regression has few rows for its coefficients, and no penalty to speak of."""
+    for part in nodes(predictor, Regression):
+        if not is_traced(part) and part.is_unrestrained:
+            assets, terms, _ = part.coefficients.theta.shape
+            if len(y.values) < 2 * assets * terms:
+                warn(
+                    f"{part!r} fits up to {assets * terms} coefficients for an asset on {len(y.values)} rows, so it "
+                    "will forecast badly. Raise ridge, or let tune set it."
+                )
 
 
 def warn_about_cutoffs(predictor: Predictor) -> None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from covjax.api import checks, diagnostics
+from covjax.api import alignment, checks, diagnostics
 from covjax.api.running import Result, Runner, in_float64, run_directly, to_numpy
 from covjax.api.tables import Table, as_table
 from covjax.core.devices import Device, pick_device
@@ -29,9 +29,15 @@ class Inputs:
     device: Device | None
     pure: bool
     runner: Runner = run_directly
+    following: Any = None  # the features of the row after the last, if x had them
 
     def rows(self, span: slice) -> Self:
-        return replace(self, y=self.y.rows(span), x=self.x and self.x.rows(span))
+        return replace(self, y=self.y.rows(span), x=self.x and self.x.rows(span), following=None)
+
+    def on_host(self) -> Self:
+        """For a verb that works in float64 whatever it is given."""
+        y = self.y._replace(values=np.asarray(self.y.values, np.float64))
+        return replace(self, y=y, device=pick_device(self.device), pure=False)
 
     def run(self, function: Callable[..., Result], predictor: Predictor, *more: Any) -> Result:
         """`function(predictor, y, x, *more)`."""
@@ -50,10 +56,12 @@ class Inputs:
         diagnostics.warn_about_memory(predictor, self.y)
 
 
-def prepare(y: Any, x: Any, device: str | Device | None, allow_levels: bool, *also_traced: Any) -> Inputs:
-    """Check the data, warn about it, and decide where it runs."""
+def prepare(
+    y: Any, x: Any, device: str | Device | None, allow_levels: bool, *also_traced: Any, lagged: bool = False
+) -> Inputs:
+    """Check the data, warn about it, and decide where it runs. With `lagged`, the features are delayed one row."""
     outcomes = as_table(y, "y")
-    features = None if x is None else checks.align_features(outcomes, as_table(x, "x"))
+    features, following = (None, None) if x is None else alignment.align_features(outcomes, _features(x), lagged)
     if not is_traced(outcomes.values):
         checks.check_finite(outcomes, "y")
         if not allow_levels:
@@ -61,6 +69,13 @@ def prepare(y: Any, x: Any, device: str | Device | None, allow_levels: bool, *al
         diagnostics.warn_about_data(outcomes)
     if features is not None and not is_traced(features.values):
         checks.check_finite(features, "x")
+        alignment.check_gaps(features)
     # Under jit, even arithmetic on constants is traced.
     pure = isinstance(y, jax.Array) or is_traced((features and features.values, also_traced, jnp.negative(np.int8(0))))
-    return Inputs(outcomes, features, None if pure and device is None else pick_device(device), pure)
+    place = None if pure and device is None else pick_device(device)
+    return Inputs(outcomes, features, place, pure, following=following)
+
+
+def _features(x: Any) -> Table:
+    is_one_column = isinstance(x, np.ndarray | jax.Array) and x.ndim == 1
+    return as_table(x[:, None] if is_one_column else x, "x")

@@ -1,7 +1,7 @@
 """The verb `compare`."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,6 @@ from covjax.api.running import in_float64
 from covjax.api.tuning import plan_job, run_job
 from covjax.api.verbs import Where, fit_inputs
 from covjax.api.walking import refit
-from covjax.core.devices import pick_device
 from covjax.core.predictor import Predictor, require_predictor
 from covjax.evaluate.outcomes import Outcomes, outcome_path
 from covjax.evaluate.regret import complete_part, hindsight
@@ -84,7 +83,7 @@ def run_league(
     window: int | None = None,
 ) -> League:
     """`compare` on prepared inputs, with the fitted models."""
-    inputs = _on_host(inputs)
+    inputs = inputs.on_host()
     models = _named(predictors)
     to_tune = _chosen(tune, models)
     y, rows = inputs.y, len(inputs.y.values)
@@ -176,11 +175,6 @@ class _Regret:
 
     def mean(self, log_likelihood: Float[np.ndarray, " T"]) -> float:
         return float(pd.Series(self.best - log_likelihood).groupby(self.quarter).mean().mean())
-
-
-def _on_host(inputs: Inputs) -> Inputs:
-    y = inputs.y._replace(values=np.asarray(inputs.y.values, np.float64))
-    return replace(inputs, y=y, device=pick_device(inputs.device), pure=False)
 
 
 def _named(predictors: Any) -> dict[str, Predictor]:

@@ -13,9 +13,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from covjax.api import diagnostics
+from covjax.api.alignment import next_features
 from covjax.api.inputs import Inputs, prepare
 from covjax.api.labelled import LabelledForecast
-from covjax.api.tables import Table, as_numbers
+from covjax.api.tables import Table
+from covjax.api.weighting import with_weights, without_weights
 from covjax.core.devices import Device
 from covjax.core.forecast import Forecast
 from covjax.core.parameters import row_count
@@ -43,9 +45,17 @@ class _Scored(NamedTuple):
     converged: Bool[Array, " T"]
 
 
-def fit(p: Model, y: Any, x: Any = None, *, device: Where = None, allow_levels: bool = False) -> Model:
-    """A copy of the predictor with its coefficients estimated from these rows. Hyper-parameters stay as they are."""
-    return fit_inputs(require_predictor(p, "fit"), prepare(y, x, device, allow_levels, p))
+def fit(
+    p: Model, y: Any, x: Any = None, *, weights: Any = None, device: Where = None, allow_levels: bool = False
+) -> Model:
+    """A copy of the predictor with its coefficients estimated from these rows. Hyper-parameters stay as they are.
+
+    `weights`, one for each row, are for the feature models.
+    """
+    predictor, inputs = require_predictor(p, "fit"), prepare(y, x, device, allow_levels, p, weights)
+    if weights is None:
+        return fit_inputs(predictor, inputs)
+    return without_weights(fit_inputs(with_weights(predictor, weights, inputs.y), inputs))
 
 
 def forecast(p: Predictor, y: Any, x: Any = None, *, device: Where = None, allow_levels: bool = False) -> Any:
@@ -69,7 +79,7 @@ def predict(
     device: Where = None,
     allow_levels: bool = False,
 ) -> Any:
-    """The forecast of the row after the last, whose features are `x_next`.
+    """The forecast of the row after the last, whose features are `x_next`, or else a dated x's next row.
 
     With a `horizon`, it is the forecast of the sum of that many rows or, unless `cumulative`, of the
     last of them. It reverts to the long run where the predictor has one; `tune` can aim at a horizon.
@@ -102,7 +112,11 @@ def loss(p: Predictor, y: Any, x: Any = None, *, device: Where = None, allow_lev
 
 def fit_inputs(predictor: Any, inputs: Inputs) -> Any:
     """`fit` on prepared inputs."""
-    return inputs.run(fit_coefficients, predictor) if predictor.has_coefficients else predictor
+    if not predictor.has_coefficients:
+        return predictor
+    fitted = inputs.run(fit_coefficients, predictor)
+    diagnostics.warn_about_overfitting(fitted, inputs.y)
+    return fitted
 
 
 def predict_inputs(
@@ -110,24 +124,11 @@ def predict_inputs(
 ) -> Any:
     """`predict` on prepared inputs."""
     inputs.admit(predictor, "predict", rows_ahead=1)
-    law, finite = inputs.run(_checked_next, predictor, _next_features(x_next, inputs), horizon, cumulative)
+    features = next_features(inputs.x, x_next, inputs.following)
+    law, finite = inputs.run(_checked_next, predictor, features, horizon, cumulative)
     if not is_traced(law.ready):
         diagnostics.warn_about_next(inputs.y, np.asarray(law.ready))
     return _hand_back(law, finite, inputs, None)
-
-
-def _next_features(x_next: Any, inputs: Inputs) -> Any:
-    if (x_next is None) != (inputs.x is None):
-        raise ValueError("Pass both x and x_next, the features of the row to forecast, or neither.")
-    if inputs.x is None:
-        return None
-    names = list(inputs.x.labels.columns)
-    if set(names) <= set(x_next.keys() if hasattr(x_next, "keys") else getattr(x_next, "columns", ())):
-        x_next = [x_next[name] for name in names]
-    row = as_numbers(x_next, "x_next").reshape(-1)
-    if len(row) != len(names):
-        raise ValueError(f"x_next must hold one value for each of the {len(names)} columns of x, but has {len(row)}.")
-    return row
 
 
 def _score(predictor: Predictor, inputs: Inputs, verb: str) -> _Scored:

@@ -6,12 +6,13 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 
+from covjax.compose.refine import refine as refine_jointly
 from covjax.core import linalg
 from covjax.core.blocks import scan_blocks
 from covjax.core.forecast import Forecast
 from covjax.core.predictor import BlockPredictor, FeatureRow, FeatureRows, Predictor, Rows, require_predictor
-from covjax.core.scales import Covariance, Diagonal, Root, Scale
-from covjax.core.scores import Scores
+from covjax.core.scales import Diagonal, Root, Whitener
+from covjax.core.scores import Residuals, Scores
 from covjax.core.trees import cast
 
 
@@ -19,9 +20,10 @@ class Chain(BlockPredictor):
     """See `chain`."""
 
     stages: tuple[Predictor, ...]
+    refined: bool = eqx.field(static=True, default=False)
 
     def __repr__(self) -> str:
-        return f"chain({', '.join(map(repr, self.stages))})"
+        return f"chain({', '.join(map(repr, self.stages))}{', refine=True' * self.refined})"
 
     @property
     def has_coefficients(self) -> bool:
@@ -29,11 +31,13 @@ class Chain(BlockPredictor):
 
     def fit(self, y: Rows, x: FeatureRows = None) -> Self:
         fitted: list[Predictor] = []
+        white = y
         for stage in self.stages:
             if fitted:
-                y = _whiten_path(fitted[-1], y, x)
-            fitted.append(stage.fit(y, x))
-        return type(self)(tuple(fitted))
+                white = whiten_path(fitted[-1], white, x)[0].white
+            fitted.append(stage.fit(white, x))
+        model = type(self)(tuple(fitted), self.refined)
+        return refine_jointly(model, y, x) if self.refined else model
 
     def init(self, n: int) -> tuple[Any, ...]:
         return tuple(stage.init(n) for stage in self.stages)
@@ -75,23 +79,24 @@ class Chain(BlockPredictor):
         return states, forecasts, y
 
 
-def chain(*stages: Predictor) -> Chain:
+def chain(*stages: Predictor, refine: bool = False) -> Chain:
     """Whiten by the first stage, let the next forecast the whitened rows, and so on: L = L₁ L₂ ….
 
     A stage sees NaN for an asset until the stages before it are ready for that asset. The tails are
-    the last stage's. From Barratt and Boyd, "Covariance Prediction via Convex Optimization".
+    the last stage's. `fit` goes stage by stage; with `refine` it then moves the coefficients of the
+    constant and feature stages together, by gradient.
+    From Barratt and Boyd, "Covariance Prediction via Convex Optimization".
     """
     if not stages:
         raise ValueError("chain needs at least one stage, as in chain(ewma(250), sma(50)).")
-    return Chain(tuple(require_predictor(stage, "chain") for stage in stages))
+    return Chain(tuple(require_predictor(stage, "chain") for stage in stages), bool(refine))
 
 
 def _compose(first: Forecast, second: Forecast) -> Forecast:
-    scale: Scale
-    if isinstance(first.scale, Diagonal) and isinstance(second.scale, Diagonal):
-        scale = Diagonal(first.volatility * second.volatility)
-    elif isinstance(first.scale, Diagonal) and isinstance(second.scale, Covariance):
-        scale = Covariance(second.scale.matrix, first.volatility * second.scale.factors)
+    if isinstance(first.scale, Diagonal):
+        scale = second.scale.scaled(first.volatility)
+    elif isinstance(first.scale, Whitener):
+        scale = Whitener(linalg.matmul(first.whitener, second.whitener))
     else:
         scale = Root(linalg.matmul(first.scale.root, second.scale.root))
     return Forecast(
@@ -104,9 +109,13 @@ def _compose(first: Forecast, second: Forecast) -> Forecast:
     )
 
 
-def _whiten_path(stage: Predictor, y: Rows, x: FeatureRows) -> Rows:
-    def kernel(state: Any, y: Rows, x: FeatureRows) -> tuple[Any, Rows]:
+def whiten_path(stage: Predictor, y: Rows, x: FeatureRows) -> tuple[Residuals, Scores]:
+    """What a stage hands to the next, with NaN for the assets that it did not use, and its scores."""
+
+    def kernel(state: Any, y: Rows, x: FeatureRows) -> tuple[Any, tuple[Residuals, Scores]]:
         state, forecast = stage.sweep(state, y, x)
-        return state, forecast.whiten(y)
+        residuals = forecast.residuals(y)
+        handed = residuals._replace(white=jnp.where(residuals.used, residuals.white, jnp.nan))
+        return state, (handed, Scores.of(residuals, forecast.dof, forecast.converged))
 
     return scan_blocks(kernel, stage.init(y.shape[1]), y, x)

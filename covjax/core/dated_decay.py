@@ -2,7 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
 
 from covjax.core.decays import Decay, Statistic, Terms, empty
 from covjax.core.parameters import Positive, Real, Scalar, positive, scalar
@@ -26,6 +27,10 @@ class Break(Decay):
     def weights(self, ages: Float[Array, "..."]) -> Float[Array, "..."]:
         """The least that a row of each age can weigh, as it does long before the break."""
         return jnp.exp(-self.slope.value * (ages - 1))
+
+    def of_rows(self, latest: Int[Array, ""], rows: int, dtype: DTypeLike) -> Float[Array, " rows"]:
+        logs = jax.nn.log_sigmoid(self.slope.value * (jnp.arange(rows, dtype=dtype) - self.row.value))
+        return jnp.exp(jnp.minimum(logs - logs[latest], 0))
 
     def init(self, statistic: Statistic, shape: tuple[int, int]) -> Memory:
         return empty(statistic, shape), jnp.zeros(())

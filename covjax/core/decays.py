@@ -8,7 +8,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
 
 from covjax.core.linalg import matmul
 from covjax.core.parameters import Fixed, Parameter, Positive, Real, Scalar, positive, row_count, scalar
@@ -58,6 +59,10 @@ class Decay(eqx.Module):
     @abc.abstractmethod
     def history(self, memory: Any, statistic: Statistic, terms: Terms) -> Float[Array, "B ..."]:
         """The statistic as it stands before each of these rows."""
+
+    def of_rows(self, latest: Int[Array, ""], rows: int, dtype: DTypeLike) -> Float[Array, " rows"]:
+        """The weight of each row up to position `latest`, as seen from the row after it."""
+        return self.weights(jnp.maximum(latest + 1 - jnp.arange(rows), 1).astype(dtype))
 
     def first(self, memory: Any) -> Any:
         """From the memory of a statistic with several parts, that of the first part alone."""

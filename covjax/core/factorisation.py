@@ -21,6 +21,11 @@ def root(covariance: Matrices) -> Matrices:
     return _reverse(_floored_cholesky(_reverse(covariance))[0])
 
 
+def lower_factor(precision: Matrices) -> Matrices:
+    """The whitener of a precision, which may be singular."""
+    return _floored_cholesky(precision)[0]
+
+
 def whiten(covariance: Matrices, centred: Vectors) -> tuple[Vectors, Vectors]:
     """U⁻¹ centred and the diagonal of U, for U = root(covariance)."""
     white, pivots = _solve_by_cholesky(_reverse(covariance), jnp.flip(centred, -1))

@@ -152,6 +152,12 @@ def non_negative(value: Scalar, name: str) -> NonNegative:
     return NonNegative(scalar(value, name), name)
 
 
+def penalty_weight(value: Scalar, name: str) -> Parameter:
+    """Zero, which is off, or a weight that `tune` moves on a log scale."""
+    checked = non_negative(value, name)
+    return Positive(value, name) if is_traced(checked) or checked.raw > 0 else checked
+
+
 def row_count(value: Any, name: str, least: int = 1) -> int:
     """A static count."""
     if is_traced(value):

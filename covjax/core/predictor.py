@@ -124,6 +124,15 @@ def as_rows(y: Float[ArrayLike, "T n"], x: Float[ArrayLike, "T p"] | None) -> tu
     return y, x
 
 
+def check_features(name: str, width: int | None, x: Float[Array, "*rows p"] | None) -> Float[Array, "*rows p"]:
+    """The features, or an error if they are absent or have another width than `name` was fitted on."""
+    if x is None or not x.shape[-1]:
+        raise ValueError(f"{name} reads features, but none were given. Pass x, with a row for each row of y.")
+    if width is not None and x.shape[-1] != width:
+        raise ValueError(f"{name} was fitted on {width} features, but x has {x.shape[-1]} columns. Give the same ones.")
+    return x
+
+
 @eqx.filter_jit
 def forecast_path(predictor: Predictor, y: Rows, x: FeatureRows) -> Forecast:
     """The forecast of every row."""

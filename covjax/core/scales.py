@@ -29,6 +29,10 @@ class Scale(eqx.Module):
     def colour(self, white: Vectors) -> Vectors:
         """U white: the inverse of whitening."""
 
+    @abc.abstractmethod
+    def scaled(self, factors: Vectors) -> "Scale":
+        """The scale of the outcomes times these factors."""
+
     @property
     def covariance(self) -> Matrices:
         root = self.root
@@ -75,6 +79,9 @@ class Diagonal(Scale):
     def colour(self, white: Vectors) -> Vectors:
         return self.deviations * white
 
+    def scaled(self, factors: Vectors) -> Scale:
+        return Diagonal(self.deviations * factors)
+
     def whiten_marginal(self, centred: Vectors, used: Flags) -> tuple[Vectors, Vectors]:
         return self.whiten(centred)
 
@@ -108,6 +115,9 @@ class Covariance(Scale):
     def colour(self, white: Vectors) -> Vectors:
         return Root(self.root).colour(white)
 
+    def scaled(self, factors: Vectors) -> Scale:
+        return Covariance(self.matrix, self.factors * factors)
+
     def whiten_marginal(self, centred: Vectors, used: Flags) -> tuple[Vectors, Vectors]:
         return Covariance(linalg.restrict(self.matrix, used), self.factors).whiten(centred)
 
@@ -131,6 +141,9 @@ class Root(Scale):
     def colour(self, white: Vectors) -> Vectors:
         return linalg.matvec(self.upper, white)
 
+    def scaled(self, factors: Vectors) -> Scale:
+        return Root(self.upper * factors[..., None])
+
 
 class Whitener(Scale):
     """Dense, held as L."""
@@ -150,6 +163,9 @@ class Whitener(Scale):
 
     def colour(self, white: Vectors) -> Vectors:
         return linalg.solve_upper(self.lower.mT, white)
+
+    def scaled(self, factors: Vectors) -> Scale:
+        return Whitener(self.lower / factors[..., None])
 
 
 def all_or_none(used: Flags) -> Flags:

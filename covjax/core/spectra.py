@@ -22,7 +22,7 @@ def shrink_eigenvalues(sample: Matrix, used: Bool[Array, " n"], rows: Float[Arra
     """
     n, count = len(used), used.sum(dtype=sample.dtype)
     rows = jnp.maximum(rows, 1)
-    values, vectors = _eigh(jnp.where(linalg.both(used), sample, 0))
+    values, vectors = eigh(jnp.where(linalg.both(used), sample, 0))
     least = values[-1] * 10 * n * jnp.finfo(sample.dtype).eps
     real = (jnp.arange(n, 0, -1) <= jnp.minimum(count, rows + 0.5)) & (values > least)
     values, rank = jnp.where(real, values, 1), jnp.maximum(real.sum(dtype=sample.dtype), 1)
@@ -54,14 +54,15 @@ def _hilbert(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @jax.custom_jvp
-def _eigh(matrix: Matrix) -> Eigen:
+def eigh(matrix: Matrix) -> Eigen:
+    """The eigenvalues and vectors of a symmetric matrix, for functions of it that treat equal values alike."""
     # One at a time under vmap: a batch could hang a CPU, as `lapack` explains.
     return jax.custom_batching.sequential_vmap(lambda one: tuple(jnp.linalg.eigh(one)))(matrix)
 
 
-@_eigh.defjvp
+@eigh.defjvp
 def _eigh_derivative(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Eigen, Eigen]:
-    values, vectors = _eigh(*primals)
+    values, vectors = eigh(*primals)
     change = linalg.matmul(vectors.T, linalg.matmul(tangents[0], vectors))
     gaps = values - values[:, None]
     # Equal eigenvalues get equal treatment, so turning their vectors changes nothing.

@@ -8,16 +8,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from covjax.compose.given import check_covariance
+from covjax.compose.refine import Refinable
+from covjax.core import factorisation
 from covjax.core.decays import no_decay
 from covjax.core.forecast import Forecast
-from covjax.core.linalg import diagonal, divide
+from covjax.core.linalg import diagonal, divide, matmul, matvec, with_diagonal
 from covjax.core.parameters import Fixed
-from covjax.core.predictor import FeatureRow, FeatureRows, Predictor, Row, Rows, forecast_next
+from covjax.core.predictor import FeatureRow, FeatureRows, Row, Rows, forecast_next
 from covjax.core.trees import is_traced
 from covjax.predictors.moving.average import ewma
+from covjax.solvers.minimum import Point
 
 
-class Constant(Predictor):
+class Constant(Refinable):
     """See `constant`."""
 
     covariance: Fixed | None
@@ -50,6 +53,21 @@ class Constant(Predictor):
 
     def update(self, state: tuple[()], y: Row, x: FeatureRow = None) -> tuple[()]:
         return state
+
+    @property
+    def movable(self) -> bool:
+        return self.estimated
+
+    def coordinates(self) -> tuple[Point, Point]:
+        n = len(self._law()[0])
+        return jnp.zeros(n * (n + 1)), jnp.full(n * (n + 1), -jnp.inf)
+
+    def moved(self, point: Point, converged: Bool[Array, ""]) -> Self:
+        covariance, centre, ready = self._law()
+        n, root = len(centre), factorisation.root(covariance)
+        turn, shift = point[n:].reshape(n, n), point[:n] * self.mean
+        after = matmul(root, with_diagonal(jnp.triu(turn), jnp.exp(diagonal(turn))))
+        return type(self)(Fixed(matmul(after, after.T)), Fixed(centre + matvec(root, shift)), ready, self.mean, True)
 
     def _law(self) -> tuple[Float[Array, "n n"], Float[Array, " n"], Bool[Array, " n"]]:
         if self.covariance is None or self.centre is None or self.ready is None:

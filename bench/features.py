@@ -1,0 +1,62 @@
+"""Tables 1 and 2 of Barratt and Boyd: four factors forecast from the VIX. Cells are train / test log-likelihoods."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import covjax as cj
+from bench.data import Library
+
+FACTORS = ["Mkt-RF", "SMB", "HML", "Mom"]
+TEST_ROWS, UNSCORED = 700, 50
+WINDOWS = (1, 5, 20, 60)
+
+
+class Task(NamedTuple):
+    y: pd.DataFrame  # less the training mean
+    x: pd.DataFrame  # the VIX and its trailing means, then VOL and its own; not yet mapped
+
+    @property
+    def training(self) -> "Task":
+        return Task(self.y[:-TEST_ROWS], self.x[:-TEST_ROWS])
+
+    def boxed_training_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        y, x = self.training
+        return np.ascontiguousarray(y), np.ascontiguousarray(2 * (x.rank() - 1) / (len(x) - 1) - 1)
+
+    def scores(self, model: cj.Predictor, columns: int) -> tuple[float, float]:
+        """Of a fitted model on the first so many features, leaving out the first rows of each span."""
+        scores = cj.score(model, self.y, self.x.iloc[:, :columns])
+        return scores[UNSCORED:-TEST_ROWS].mean(), scores[UNSCORED - TEST_ROWS :].mean()
+
+    def fit(self, model: cj.Predictor, columns: int) -> cj.Predictor:
+        return cj.fit(model, self.training.y, self.training.x.iloc[:, :columns])
+
+
+def factor_task(library: Library, causal: bool = True, returns: pd.DataFrame | None = None) -> Task | None:
+    """The paper's data. The authors' own timing reads the day after, and sums VOL over all 18 columns."""
+    everything, vix = library.real("factors and industries"), library.real("VIX")
+    if everything is None or vix is None:
+        return None
+    y = everything.loc["2000":, FACTORS] if returns is None else returns
+    sizes = (y if returns is not None else everything[FACTORS] if causal else everything).abs().sum(axis=1)
+    means = [series.rolling(window, min_periods=1).mean() for series in (vix["CLOSE"], sizes) for window in WINDOWS]
+    x = pd.concat(means, axis=1, keys=range(8), sort=True).ffill().reindex(sizes.index).shift(1 if causal else -1)
+    x = x.reindex(y.index).dropna()
+    y = y.loc[x.index]
+    return Task(y - y[:-TEST_ROWS].mean(), x)
+
+
+def table_one() -> dict[str, tuple[cj.Predictor, int]]:
+    """Each predictor, and how many features it reads."""
+    ridge = cj.regression(1e-5)
+    return {
+        "constant": (cj.constant(), 1),
+        "SMA(50)": (cj.sma(50, min_periods=50), 1),
+        "VIX": (cj.regression(0), 1),
+        "TR-VIX": (ridge, 4),
+        "TR-VIX-VOL": (ridge, 8),
+        "SMA, then regression": (cj.chain(cj.sma(50, min_periods=50), cj.regression(1e-5, 1e4)), 8),
+        "regression, then SMA": (cj.chain(ridge, cj.sma(50, min_periods=50)), 8),
+    }

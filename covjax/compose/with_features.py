@@ -1,0 +1,102 @@
+"""A predictor that reads its features through feature maps."""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from covjax.core.forecast import Forecast
+from covjax.core.predictor import (
+    BlockPredictor,
+    FeatureRow,
+    FeatureRows,
+    Predictor,
+    Row,
+    Rows,
+    check_features,
+    require_predictor,
+)
+from covjax.core.scores import Scores
+from covjax.core.trees import cast
+from covjax.features.base import FeatureMap, Features
+
+
+class MappedState(NamedTuple):
+    maps: tuple[Any, ...]
+    inner: Any
+    blank: Row  # stands in for the outcome that is not yet known
+
+
+class WithFeatures(BlockPredictor):
+    """See `with_features`."""
+
+    inner: Predictor
+    maps: tuple[FeatureMap, ...]
+    columns: int | None = eqx.field(static=True)  # of the x that it was fitted on
+
+    def __repr__(self) -> str:
+        return f"with_features({', '.join(map(repr, (self.inner, *self.maps)))})"
+
+    def widths(self, n: int, columns: int) -> list[int]:
+        """The number of features before each map, and after the last."""
+        widths = [columns]
+        for step in self.maps:
+            widths.append(step.width(n, widths[-1]))
+        return widths
+
+    def fit(self, y: Rows, x: FeatureRows = None) -> Self:
+        features, fitted = y[:, :0] if x is None else x, []
+        widths = self.widths(y.shape[1], features.shape[1])
+        for step, width in zip(self.maps, widths, strict=False):
+            fitted.append(step.fit(y, features))
+            features = fitted[-1].sweep(cast(step.init(y.shape[1], width), y.dtype), y, features)[1]
+        return type(self)(self.inner.fit(y, features), tuple(fitted), widths[0])
+
+    def init(self, n: int) -> MappedState:
+        if self.columns is None:
+            raise ValueError("with_features is not fitted yet. Call model = covjax.fit(model, y, x) first.")
+        maps = (step.init(n, width) for step, width in zip(self.maps, self.widths(n, self.columns), strict=False))
+        return MappedState(tuple(maps), self.inner.init(n), jnp.full(n, jnp.nan))
+
+    def predict(self, state: MappedState, x: FeatureRow = None) -> Forecast:
+        return self.inner.predict(state.inner, self._next(state, x))
+
+    def drift(self, state: MappedState) -> MappedState:
+        return state._replace(inner=self.inner.drift(state.inner))
+
+    def ahead(self, state: MappedState, horizon: int, x: FeatureRow = None) -> tuple[Forecast, Forecast]:
+        return self.inner.ahead(state.inner, horizon, self._next(state, x))
+
+    def sweep(self, state: MappedState, y: Rows, x: FeatureRows = None) -> tuple[MappedState, Forecast]:
+        maps, features = self._map(state, y, x)
+        inner, forecasts = self.inner.sweep(state.inner, y, features)
+        return MappedState(maps, inner, state.blank), forecasts
+
+    def sweep_scores(self, state: MappedState, y: Rows, x: FeatureRows = None) -> tuple[MappedState, Scores]:
+        maps, features = self._map(state, y, x)
+        inner, scores = self.inner.sweep_scores(state.inner, y, features)
+        return MappedState(maps, inner, state.blank), scores
+
+    def advance(self, state: MappedState, y: Rows, x: FeatureRows = None) -> MappedState:
+        maps, features = self._map(state, y, x)
+        return MappedState(maps, self.inner.advance(state.inner, y, features), state.blank)
+
+    def _next(self, state: MappedState, x: FeatureRow) -> FeatureRow:
+        return self._map(state, state.blank[None], None if x is None else x[None])[1][0]
+
+    def _map(self, state: MappedState, y: Rows, x: FeatureRows) -> tuple[tuple[Any, ...], Features]:
+        features, states = check_features("with_features", self.columns, x) if self.columns else y[:, :0], []
+        for step, own in zip(self.maps, state.maps, strict=True):
+            own, features = step.sweep(own, y, features)
+            states.append(own)
+        return tuple(states), features
+
+
+def with_features(predictor: Predictor, *maps: FeatureMap) -> WithFeatures:
+    """The predictor, reading x through these maps in turn. `fit` fits them on the training rows alone."""
+    if not maps or not all(isinstance(step, FeatureMap) for step in maps):
+        raise TypeError(
+            "with_features needs a predictor and then feature maps, "
+            f"as in with_features(regression(), trailing_means(5, 20)), but the maps are {maps}."
+        )
+    return WithFeatures(require_predictor(predictor, "with_features"), maps, None)

@@ -1,0 +1,1 @@
+"""Maps from the features that a user has to those that a predictor reads."""

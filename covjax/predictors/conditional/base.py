@@ -1,0 +1,133 @@
+"""What every model of the covariance as a function of today's features shares."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from covjax.compose.refine import Refinable
+from covjax.core.forecast import Forecast
+from covjax.core.parameters import Fixed
+from covjax.core.predictor import FeatureRow, FeatureRows, Row, Rows, check_features
+from covjax.core.trees import cast, map_nodes
+from covjax.features.box import Box, auto_map
+from covjax.predictors.conditional.sample import Design, Sample, Sampling, with_intercept
+from covjax.predictors.estimates import check_width, require_fitted
+from covjax.solvers.minimum import Point
+
+Converged = Bool[Array, ""]
+
+
+class Estimates(NamedTuple):
+    coefficients: Any  # a tree of Fixed, for outcomes less `centre` and over `unit`
+    centre: Fixed
+    unit: Fixed
+    ready: Bool[Array, " n"]
+    converged: Converged
+
+
+class FeatureModel(Refinable):
+    """It has no state, so it serves unordered samples as well as time series. Subclasses work in a `Sample`'s units."""
+
+    name: ClassVar[str]
+    box: Box
+    sampling: Sampling
+    estimates: Estimates | None
+
+    @abc.abstractmethod
+    def estimate(self, sample: Sample) -> tuple[Any, Converged]:
+        """The coefficients, as a tree of arrays."""
+
+    @abc.abstractmethod
+    def law(self, coefficients: Any, design: Design) -> Forecast:
+        """The forecast for each row of the design."""
+
+    @abc.abstractmethod
+    def options(self) -> dict[str, Any]:
+        """The arguments that `repr` shows. Those that are None or False are left out."""
+
+    def penalty(self, coefficients: Any) -> Float[Array, ""] | float:
+        return 0.0
+
+    def draw(self, y: Rows, features: Float[Array, "T p"]) -> Sample:
+        return self.sampling.draw(y, features, mean=False, one_unit=False)
+
+    def __repr__(self) -> str:
+        options = self.options() | self.sampling.options | {"features": None if self.box.kind == "auto" else self.box}
+        shown = (f"{name}={value!r}" for name, value in options.items() if value is not None and value is not False)
+        return f"{self.name}({', '.join(shown)})"
+
+    @property
+    def fitted(self) -> Estimates:
+        return require_fitted(self.estimates, f"{self.name}()")
+
+    @property
+    def coefficients(self) -> Any:
+        return map_nodes(lambda part: part.value, self.fitted.coefficients, Fixed)
+
+    def fit(self, y: Rows, x: FeatureRows = None) -> Self:
+        x = check_features(f"{self.name}()", None, x)
+        box = self.box.fit(y, x)
+        sample = self.draw(y, box(x))
+        coefficients, converged = self.estimate(sample)
+        fixed = jax.tree.map(Fixed, (coefficients, sample.centre, sample.unit))
+        return dataclasses.replace(self, box=box, estimates=Estimates(*fixed, sample.ready, converged))
+
+    def init(self, n: int) -> tuple[()]:
+        check_width(f"{self.name}()", len(self.fitted.ready), n)
+        return ()
+
+    def predict(self, state: tuple[()], x: FeatureRow = None) -> Forecast:
+        return self._laws(None if x is None else jnp.asarray(x)[None] * 1.0)[0]
+
+    def update(self, state: tuple[()], y: Row, x: FeatureRow = None) -> tuple[()]:
+        return state
+
+    def sweep(self, state: tuple[()], y: Rows, x: FeatureRows = None) -> tuple[tuple[()], Forecast]:
+        return state, self._laws(x)
+
+    @property
+    def movable(self) -> bool:
+        return False
+
+    def coordinates(self) -> tuple[Point, Point]:
+        point = ravel_pytree(self.coefficients)[0]
+        return point, jnp.full_like(point, -jnp.inf)
+
+    def moved(self, point: Point, converged: Converged) -> Self:
+        return self.holding(ravel_pytree(self.coefficients)[1](point), converged)
+
+    def fitted_penalty(self) -> Float[Array, ""] | float:
+        return self.penalty(self.coefficients)
+
+    def holding(self, coefficients: Any, converged: Converged) -> Self:
+        estimates = self.fitted._replace(coefficients=jax.tree.map(Fixed, coefficients), converged=converged)
+        return dataclasses.replace(self, estimates=estimates)
+
+    def _laws(self, x: FeatureRows) -> Forecast:
+        _, centre, unit, ready, converged = self.fitted
+        x = check_features(f"{self.name}()", jnp.shape(self.box.kept)[0], x)
+        model, centre, unit = cast((self, centre, unit), x.dtype)
+        law = model.law(model.coefficients, with_intercept(model.box(x)))
+        return law.replace(
+            mean=centre.value + unit.value * law.mean,
+            scale=law.scale.scaled(unit.value),
+            ready=ready & ~jnp.isnan(x).any(1, keepdims=True),
+            converged=jnp.broadcast_to(converged, len(x)),
+        )
+
+
+def as_box(features: Any) -> Box:
+    """The `features` argument of a constructor."""
+    if features is None:
+        return auto_map()
+    if not isinstance(features, Box):
+        raise TypeError(
+            f"features must be quantile_map(), minmax_map() or clip_map(), not a {type(features).__name__}. "
+            "The features themselves go to fit, as x, and other maps to with_features."
+        )
+    return features

@@ -1,0 +1,128 @@
+"""Regimes that follow a hidden Markov chain."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from covjax.core import factorisation, linalg
+from covjax.core.forecast import Forecast
+from covjax.core.parameters import Fixed, one_of, row_count
+from covjax.core.predictor import BlockPredictor, FeatureRow, FeatureRows, Rows
+from covjax.predictors.conditional.clusters import average, typical_covariances
+from covjax.predictors.conditional.precisions import from_free, misfit, to_free
+from covjax.predictors.conditional.sample import Sampling
+from covjax.predictors.estimates import check_width, require_fitted
+from covjax.solvers.implicit import argmin
+from covjax.solvers.minimum import Point
+
+Belief = Float[Array, " K"]  # the probability of each regime on the next row
+
+
+class Estimates(NamedTuple):
+    covariances: Fixed  # (K, n, n)
+    transitions: Fixed  # (K, K); row k is where regime k goes
+    ready: Bool[Array, " n"]
+    converged: Bool[Array, ""]
+
+
+class HiddenMarkov(BlockPredictor):
+    """See `hidden_markov`."""
+
+    estimates: Estimates | None
+    count: int = eqx.field(static=True)
+    mix: str = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"hidden_markov({self.count}, mix={self.mix!r})"
+
+    @property
+    def fitted(self) -> Estimates:
+        return require_fitted(self.estimates, "hidden_markov()")
+
+    def fit(self, y: Rows, x: FeatureRows = None) -> Self:
+        sample, count, n = Sampling(None, 1).draw(y, y[:, :0], mean=False, one_unit=False), self.count, y.shape[1]
+        moments = sample.moments()
+
+        def unpack(point: Point) -> tuple[Float[Array, "K n n"], Float[Array, "K K"]]:
+            return point[count**2 :].reshape(count, n, n), jax.nn.log_softmax(point[: count**2].reshape(count, count))
+
+        def loss(point: Point, data: Any) -> Float[Array, ""]:
+            (free, log_transitions), (rows, usual) = unpack(point), data
+            evidence = _filter(self._uniform(rows), _densities(_laws(free), rows), jnp.exp(log_transitions))[2]
+            # As if each regime had n more rows like the average, and each transition a tenth of one more.
+            prior = n * misfit(*from_free(free), usual, jnp.ones_like(point[0])) - log_transitions.sum() / 10
+            return (prior - evidence.sum()) / jnp.maximum((~jnp.isnan(rows)).any(1).sum(dtype=rows.dtype), 1)
+
+        first = to_free(typical_covariances(moments, sample.masses, count))
+        start = jnp.append(3 * jnp.eye(count, dtype=y.dtype), first)
+        data = jnp.where(sample.ready, sample.y, jnp.nan), average(moments)
+        point, converged = argmin(loss, start, data, max_evaluations=2000)
+        free, log_transitions = unpack(point)
+        covariances = _laws(free).covariance * linalg.outer(sample.unit)
+        estimates = Estimates(Fixed(covariances), Fixed(jnp.exp(log_transitions)), sample.ready, converged)
+        return dataclasses.replace(self, estimates=estimates)
+
+    def init(self, n: int) -> Belief:
+        check_width("hidden_markov()", len(self.fitted.ready), n)
+        return jnp.full(self.count, 1 / self.count)
+
+    def predict(self, state: Belief, x: FeatureRow = None) -> Forecast:
+        return self._blend(state[None])[0]
+
+    def drift(self, state: Belief) -> Belief:
+        return linalg.matmul(state, self.fitted.transitions.value)
+
+    def sweep(self, state: Belief, y: Rows, x: FeatureRows = None) -> tuple[Belief, Forecast]:
+        laws = Forecast.dense(self.fitted.covariances.value, ready=self.fitted.ready)
+        state, beliefs, _ = _filter(state, _densities(laws, y), self.fitted.transitions.value)
+        return state, self._blend(beliefs)
+
+    def _uniform(self, like: Rows) -> Belief:
+        return jnp.full(self.count, 1 / self.count, like.dtype)
+
+    def _blend(self, beliefs: Float[Array, "B K"]) -> Forecast:
+        covariances, _, ready, converged = self.fitted
+        matrices = covariances.value if self.mix == "covariance" else Forecast.dense(covariances.value).precision
+        total = (beliefs[..., None, None] * matrices).sum(1)
+        if self.mix == "covariance":
+            law = Forecast.dense(total, ready=ready)
+        else:
+            law = Forecast.from_whitener(factorisation.lower_factor(total), ready=ready)
+        return law.replace(converged=law.converged & converged, weights=beliefs)
+
+
+def hidden_markov(count: int = 2, *, mix: str = "covariance") -> HiddenMarkov:
+    """Zero-mean Gaussian regimes under a Markov chain, fitted by likelihood. A forecast's `weights` are their odds.
+
+    The forecast is the mean under those odds of the regimes' "covariance", which is the mixture's own, or of
+    their "precision", as in Barratt and Boyd's survey.
+    """
+    return HiddenMarkov(None, row_count(count, "count", least=2), one_of(mix, "mix", ("covariance", "precision")))
+
+
+def _laws(free: Float[Array, "K n n"]) -> Forecast:
+    return Forecast.from_whitener(linalg.with_diagonal(free, jnp.exp(linalg.diagonal(free))))
+
+
+def _densities(laws: Forecast, y: Rows) -> Float[Array, "T K"]:
+    """The log density of each row in each regime; 0 for a row with nothing to score."""
+    scores = laws.scores(y[:, None])
+    return jnp.where(scores.scored, scores.log_likelihood, 0)
+
+
+def _filter(
+    belief: Belief, densities: Float[Array, "T K"], transitions: Float[Array, "K K"]
+) -> tuple[Belief, Float[Array, "T K"], Float[Array, " T"]]:
+    """The belief after the rows, the one before each, and each row's log density under it."""
+    peaks = jax.lax.stop_gradient(densities.max(1))
+
+    def step(belief: Belief, odds: Belief) -> tuple[Belief, tuple[Belief, Float[Array, ""]]]:
+        joint = belief * odds
+        return linalg.matvec(transitions.T, joint / joint.sum()), (belief, joint.sum())
+
+    belief, (beliefs, evidence) = jax.lax.scan(step, belief, jnp.exp(densities - peaks[:, None]))
+    return belief, beliefs, jnp.log(evidence) + peaks

@@ -1,0 +1,1 @@
+"""The regression whitener of Barratt and Boyd."""

@@ -1,0 +1,101 @@
+"""The regression whitener's loss, which separates by column of L.
+
+Column j of L(x) is Θ[:, :, j] (1, x), with rows above j zero. With a mean there is one more row,
+ν(x) = L(x)ᵀ μ(x), as if there were one more asset whose outcome is always −1. The loss of column j is
+
+    ½ θᵀ K θ − pull · b − Σₜ massₜ log Lⱼⱼ(xₜ),
+
+where θ is that column's coefficients, b the intercept of Lⱼⱼ, and K the Gram matrix of y ⊗ (1, x) plus penalties.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from covjax.core import linalg
+from covjax.core.predictor import Row
+from covjax.predictors.conditional.sample import Design
+
+Theta = Float[Array, "m 1+p n"]  # m is n, or n + 1 with a mean
+Diagonals = Float[Array, "n 1+p"]  # the coefficients of each Lⱼⱼ
+
+
+class Logarithms(NamedTuple):
+    """The term −Σₜ massₜ log(own · designₜ)."""
+
+    columns: Float[Array, "1+p T"]  # of the design
+    masses: Float[Array, " T"]
+    products: Float[Array, "pairs T"] | None  # with these, the Hessians of all assets are one matrix product
+
+    @staticmethod
+    def of(design: Design, masses: Float[Array, " T"], assets: int) -> "Logarithms":
+        return Logarithms(design.T, masses, pair_products(design.T) if 3 * assets >= design.shape[1] else None)
+
+    def derivatives(self, own: Float[Array, " 1+p"]) -> tuple[Float[Array, " 1+p"], Float[Array, "1+p 1+p"]]:
+        curvature = self.masses / linalg.matmul(own, self.columns) ** 2
+        if self.products is None:
+            hessian = linalg.matmul(self.columns * curvature, self.columns.T)
+        else:
+            hessian = linalg.matmul(self.products, curvature)[pair_places(len(own))]
+        return -linalg.matvec(hessian, own), hessian  # true of any sum of logarithms of linear functions
+
+
+class Problem(NamedTuple):
+    gram: Float[Array, "m*(1+p) m*(1+p)"]
+    pull: Float[Array, ""]
+    logarithms: Logarithms
+    floors: Row  # the least value of each Lⱼⱼ on the box
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """That of Θ."""
+        q = len(self.logarithms.columns)
+        return len(self.gram) // q, q, len(self.floors)
+
+
+def matrices(theta: Theta, design: Design) -> Float[Array, "T m n"]:
+    """L(x), over ν(x) if there is a mean."""
+    return linalg.matmul(design, theta.swapaxes(0, 1).reshape(design.shape[1], -1)).reshape(-1, *theta.shape[::2])
+
+
+def diagonals(theta: Theta) -> Diagonals:
+    assets = np.arange(theta.shape[2])
+    return theta[assets, :, assets]
+
+
+def with_diagonals(theta: Theta, values: Diagonals) -> Theta:
+    return jnp.where(np.eye(*theta.shape[::2], dtype=bool)[:, None], values.T, theta)
+
+
+def lower_part(shape: tuple[int, int, int]) -> Bool[np.ndarray, "m 1 n"]:
+    return np.tri(*shape[::2], dtype=bool)[:, None]
+
+
+def raised(values: Diagonals, by: Row) -> Diagonals:
+    """The same functions plus a constant each."""
+    return values.at[:, 0].add(by)
+
+
+def diagonal_blocks(matrix: Float[Array, "m*(1+p) m*(1+p)"], shape: tuple[int, int, int]) -> Float[Array, "n 1+p 1+p"]:
+    m, q, n = shape
+    return matrix.reshape(m, q, m, q)[np.arange(n), :, np.arange(n)]
+
+
+def upper_root(gram: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """U with U Uᵀ = gram. Each trailing block of U is the root of the same block of the Gram matrix."""
+    return jnp.flip(linalg.cholesky(jnp.flip(gram)))
+
+
+def pair_products(columns: Float[Array, "k T"]) -> Float[Array, "k*(k+1)/2 T"]:
+    """The upper triangle of each outer product. Rows run along the last axis, where they are quick to multiply."""
+    first, second = np.triu_indices(len(columns))
+    return columns[first] * columns[second]
+
+
+def pair_places(k: int) -> Int[np.ndarray, "k k"]:
+    """Where `pair_products` keeps each entry."""
+    upper, places = np.triu_indices(k), np.zeros((k, k), int)
+    places[upper] = places.T[upper] = np.arange(len(upper[0]))
+    return places

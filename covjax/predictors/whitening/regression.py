@@ -1,0 +1,204 @@
+"""A whitener that is affine in the features."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from covjax.core import linalg
+from covjax.core.decays import Decay
+from covjax.core.forecast import Forecast
+from covjax.core.parameters import Positive, Scalar, penalty_weight, positive
+from covjax.core.predictor import Row, Rows
+from covjax.core.scales import Whitener, all_or_none
+from covjax.features.box import Box
+from covjax.predictors.conditional.base import Converged, FeatureModel, as_box
+from covjax.predictors.conditional.cone import as_mixture, rays
+from covjax.predictors.conditional.sample import Design, Sample, Sampling
+from covjax.predictors.whitening.exact import solve_exactly
+from covjax.predictors.whitening.gram import gram_matrix
+from covjax.predictors.whitening.penalties import Pattern, Penalties
+from covjax.predictors.whitening.problem import Logarithms, Problem, Theta, diagonals, matrices, raised, with_diagonals
+from covjax.predictors.whitening.structured import norm_penalty, solve_structured
+from covjax.solvers.implicit import settle
+from covjax.solvers.minimum import Point
+
+_SLIGHT_RIDGE = 1e-4
+_FLOOR = 1e-6  # of L's diagonal, for an asset of unit variance
+_MAX_ROUNDS = 500  # of expectation and maximisation
+
+
+class Coefficients(NamedTuple):
+    theta: Theta
+    floors: Row
+    second_moment: Float[Array, "1+p 1+p"]  # of the design, for the trace penalty
+
+
+class Regression(FeatureModel):
+    """See `regression`."""
+
+    name: ClassVar[str] = "regression"
+    penalties: Penalties
+    pattern: Pattern
+    mean: bool = eqx.field(static=True)
+    standardise: bool = eqx.field(static=True)
+    floor: float | None = eqx.field(static=True)
+
+    def options(self) -> dict[str, Any]:
+        smooth = {name: weight for name, weight in vars(self.penalties).items() if isinstance(weight, Positive)}
+        pattern = {"band": self.pattern.band, "pattern": None if self.pattern.entries is None else ...}
+        flags = {"mean": self.mean, "standardise": self.standardise, "floor": self.floor}
+        return {"ridge": self.penalties.ridge} | smooth | self.penalties.norms | pattern | flags
+
+    @property
+    def intercept(self) -> Float[Array, "n n"]:
+        """L at the middle of the feature box."""
+        return self._whitener_coefficients[0]
+
+    @property
+    def slopes(self) -> Float[Array, "p n n"]:
+        """The change in L for each feature, as it goes from the middle of the box to its top."""
+        return self._whitener_coefficients[1:]
+
+    @property
+    def is_unrestrained(self) -> bool:
+        """Whether nothing but the slight default ridge holds the slopes back."""
+        weights = self.penalties
+        slight = weights.ridge.value <= 1.01 * _SLIGHT_RIDGE * self.standardise and weights.trace.value == 0
+        return bool(slight) and not weights.norms and self.pattern.is_full
+
+    def draw(self, y: Rows, features: Float[Array, "T p"]) -> Sample:
+        # The norms of the paper add up entries of different assets, which must then share a unit.
+        return self.sampling.draw(y, features, mean=self.mean, one_unit=not self.standardise)
+
+    def estimate(self, sample: Sample) -> tuple[Coefficients, Converged]:
+        (q, n), seen = (sample.design.shape[1], len(sample.ready)), ~jnp.isnan(sample.y)
+        squares = (jnp.nan_to_num(sample.y) ** 2).sum(0)
+        inverse_sizes = jax.lax.rsqrt(jnp.where(sample.ready, squares / jnp.maximum(seen.sum(0, squares.dtype), 1), 1))
+        floors = _FLOOR * inverse_sizes if self.floor is None else self.floor * sample.unit
+        blank = jnp.zeros((n + self.mean, q, n), floors.dtype)
+        start = with_diagonals(blank, raised(diagonals(blank), inverse_sizes))
+        second_moment = linalg.matmul(sample.design.T * sample.masses, sample.design)
+        data = (self, sample, Coefficients(start, floors, second_moment))
+        theta, converged = settle(_maximise, start, data, all_or_none(seen).all(), _MAX_ROUNDS)
+        return Coefficients(jnp.where(sample.ready.any(), theta, start), floors, second_moment), converged
+
+    def law(self, coefficients: Coefficients, design: Design) -> Forecast:
+        n, stacked = len(coefficients.floors), matrices(coefficients.theta, design)
+        lower = stacked[:, :n]
+        # Rounding can take the diagonal through its floor at a corner of the box.
+        scale = Whitener(linalg.with_diagonal(lower, jnp.maximum(linalg.diagonal(lower), coefficients.floors / 2)))
+        return Forecast.of(scale, lower[..., 0], scale.colour(stacked[:, n]) if self.mean else 0.0, True)
+
+    @property
+    def movable(self) -> bool:
+        return self.sampling.is_plain and "nuclear" not in self.penalties.norms
+
+    def coordinates(self) -> tuple[Point, Point]:
+        theta, floors, _ = self.coefficients
+        mixtures = as_mixture(raised(diagonals(theta), -floors)).ravel()
+        return jnp.append(theta.ravel(), mixtures), jnp.append(jnp.full(theta.size, -jnp.inf), 0 * mixtures)
+
+    def moved(self, point: Point, converged: Converged) -> Self:
+        before = self.coefficients
+        m, q, n = before.theta.shape
+        own = linalg.matmul(point[m * q * n :].reshape(n, -1), rays(q - 1, point.dtype))
+        theta = with_diagonals(point[: m * q * n].reshape(m, q, n), raised(own, before.floors))
+        free = before.theta != 0 if self.penalties.norms else self.pattern.allowed(m, n)
+        return self.holding(before._replace(theta=theta * free), converged)
+
+    def penalty(self, coefficients: Coefficients) -> Float[Array, ""]:
+        theta, unit = coefficients.theta, self.penalty_unit(self.fitted.unit.value)
+        hessians = self.penalties.quadratic(coefficients.second_moment, theta.shape, unit)
+        smooth = (theta * linalg.matmul(hessians, theta)).sum() / 2
+        smooth -= self.penalties.pull(unit) * diagonals(theta)[:, 0].sum()
+        return smooth + norm_penalty(theta, self.penalties.norm_weights(unit))
+
+    def penalty_unit(self, units: Row) -> Float[Array, ""]:
+        return jnp.ones_like(units[0]) if self.standardise else units[0]
+
+    @property
+    def _whitener_coefficients(self) -> Float[Array, "1+p n n"]:
+        unit = self.fitted.unit.value
+        return self.coefficients.theta[: len(unit)].swapaxes(0, 1) / unit[:, None]
+
+
+def regression(
+    ridge: Scalar | None = None,
+    intercept_ridge: Scalar = 0.0,
+    mean: bool = False,
+    *,
+    mean_ridge: Scalar = 0.0,
+    trace: Scalar = 0.0,
+    group_lasso: Scalar = 0.0,
+    nuclear: Scalar = 0.0,
+    row_lasso: Scalar = 0.0,
+    band: int | None = None,
+    pattern: Bool[ArrayLike, "n n"] | None = None,
+    standardise: bool = False,
+    floor: float | None = None,
+    decay: Decay | Scalar | None = None,
+    horizon: int = 1,
+    features: Box | None = None,
+) -> Regression:
+    """L(x) = L₀ + Σₖ xₖ Lₖ, at the optimum of the mean log-likelihood less the penalties, which is a convex problem.
+
+    L's diagonal stays positive on the whole feature box, so every forecast is positive definite.
+    From Barratt and Boyd, "Covariance Prediction via Convex Optimization".
+
+    Args:
+        ridge: times ½ Σₖ ‖Lₖ‖². If no penalty is given, there is a slight one with `standardise`, for `tune` to raise.
+        intercept_ridge: times ½ ‖L₀ − I‖², for a stage that follows another.
+        mean: also fit a mean, with L(x)ᵀ μ(x) affine in x.
+        mean_ridge: times half the squared slopes of that affine function.
+        trace: times the mean trace of the precision on the training rows.
+        group_lasso: times Σₖ ‖Lₖ‖, which drops whole features.
+        nuclear: times the nuclear norm of the slopes, which passes the features through a few combinations.
+        row_lasso: times the sum, over entries below the diagonal, of their coefficients' norm, which makes L sparse.
+        band: the number of diagonals below the main one that may differ from zero.
+        pattern: True for each pair of assets whose entry of L may differ from zero.
+        standardise: penalise the L of outcomes scaled to unit variance, so that weights hold in any unit.
+        floor: the least value of L's diagonal; by default a millionth of each asset's inverse volatility.
+        decay: weigh the training rows by their age, under a half-life or any decay.
+        horizon: pair each row of features with this many outcomes, from its own row on.
+        features: how x is mapped into [−1, 1]. By default by `quantile_map`, unless a column is there already.
+    """
+    given = {"intercept_ridge": intercept_ridge, "mean_ridge": mean_ridge, "trace": trace}
+    given |= {"group_lasso": group_lasso, "nuclear": nuclear, "row_lasso": row_lasso}
+    weights = {name: penalty_weight(weight, name) for name, weight in given.items()}
+    on = {name: weight for name, weight in weights.items() if isinstance(weight, Positive)}
+    if "mean_ridge" in on and not mean:
+        raise ValueError("mean_ridge penalises the mean, so it needs mean=True.")
+    if ridge is None:
+        ridge, standardise = (0.0, standardise) if set(on) - {"mean_ridge"} else (_SLIGHT_RIDGE, True)
+    smooth = [weights[name] for name in ("intercept_ridge", "mean_ridge", "trace")]
+    norms = {name: on[name] for name in ("group_lasso", "nuclear", "row_lasso") if name in on}
+    return Regression(
+        box=as_box(features),
+        sampling=Sampling.of(decay, horizon),
+        estimates=None,
+        penalties=Penalties(penalty_weight(ridge, "ridge"), *smooth, norms),
+        pattern=Pattern.of(band, pattern),
+        mean=bool(mean),
+        standardise=bool(standardise),
+        floor=None if floor is None else float(positive(floor, "floor").value),
+    )
+
+
+def _maximise(theta: Theta, data: tuple[Regression, Sample, Coefficients]) -> tuple[Theta, Converged]:
+    """The optimum when the gaps are filled as Θ expects."""
+    model, sample, (start, floors, second_moment) = data
+    (m, q, n), unit = theta.shape, model.penalty_unit(sample.unit)
+    # Duplicated assets or features would leave the Gram matrix singular.
+    sizes = jnp.append(diagonals(start)[:, 0] ** -2, jnp.ones(m - n, theta.dtype))
+    share = max(m * q * float(jnp.finfo(theta.dtype).eps), 1e-10)
+    jitter = share * sizes[:, None, None] * jnp.eye(q, dtype=theta.dtype)
+    blocks = model.penalties.quadratic(second_moment, theta.shape, unit) + jitter
+    penalty = jnp.where(jnp.eye(m, dtype=bool)[:, None, :, None], blocks[:, :, None], 0).reshape(m * q, m * q)
+    gram = gram_matrix(sample, theta) + penalty
+    problem = Problem(gram, model.penalties.pull(unit), Logarithms.of(sample.design, sample.masses, n), floors)
+    if model.pattern.is_full and not model.penalties.norms:
+        return solve_exactly(problem)
+    return solve_structured(problem, model.pattern.allowed(m, n), model.penalties.norm_weights(unit))
