@@ -9,7 +9,10 @@ import jax
 from bench.data import Library
 from bench.timing import machine
 
-SECTIONS = ("speed", "gradients", "scaling", "updates", "fitting", "regret", "accuracy", "forgetting")
+SECTIONS = (
+    *("speed", "gradients", "scaling", "updates", "fitting", "regret", "accuracy", "forgetting"),
+    *("features", "residuals", "whitener"),
+)
 
 
 def main() -> None:

@@ -60,3 +60,56 @@ def table_one() -> dict[str, tuple[cj.Predictor, int]]:
         "SMA, then regression": (cj.chain(cj.sma(50, min_periods=50), cj.regression(1e-5, 1e4)), 8),
         "regression, then SMA": (cj.chain(ridge, cj.sma(50, min_periods=50)), 8),
     }
+
+
+def candidates() -> dict[str, cj.Predictor]:
+    """Gaussian models of the VIX alone, among which the last 30% of the training rows choose."""
+    auto = cj.gaussian(cj.auto())
+
+    def paper(after: cj.Predictor) -> cj.Predictor:
+        whitener = cj.regression(1e-2, standardise=True)
+        return cj.with_features(cj.chain(whitener, after), cj.past_outcomes(), cj.trailing_means(*WINDOWS[1:]))
+
+    return {
+        "regression, then SMA": paper(cj.sma(50)),
+        "regression, then CM-IEWMA": paper(cj.cm_iewma()),
+        "regression, then adaptive_covariance": paper(cj.adaptive_covariance()),
+        "auto": auto,
+        "auto fused with regression, then SMA": cj.fuse(auto, paper(cj.sma(50))),
+    }
+
+
+def horizon_scores(task: Task, horizon: int) -> tuple[float, float]:
+    """Each row's forecast is scored on that row and the `horizon` − 1 after it, within its own span."""
+    path = cj.forecast(task.fit(cj.regression(0, horizon=horizon), 1), task.y.to_numpy(), task.x.to_numpy()[:, :1])
+    means = []
+    for span in (slice(UNSCORED, -TEST_ROWS), slice(UNSCORED - TEST_ROWS, None)):
+        y, laws = task.y[span], path[span]
+        means.append(np.nanmean([laws.log_likelihood(y.shift(-step).to_numpy()) for step in range(horizon)]))
+    return means[0], means[1]
+
+
+def run(library: Library) -> None:
+    authors, causal = factor_task(library, causal=False), factor_task(library)
+    if authors is None or causal is None:
+        print(f"Skipped: --data needs {FILES['factors and industries']} and {FILES['VIX']}.")
+        return
+    header("Table 1", "authors' timing", "causal")
+    for name, (model, columns) in table_one().items():
+        row(name, *(pair(task.scores(task.fit(model, columns), columns)) for task in (authors, causal)))
+    print()
+    header("Table 2, days", "authors' timing", "causal")
+    for horizon in (1, 20, 60, 250):
+        row(horizon, *(pair(horizon_scores(task, horizon)) for task in (authors, causal)))
+    print()
+    y, x = causal.training
+    league = cj.compare(candidates(), y, x.iloc[:, :1], test_start=0.7)["log_likelihood"]
+    header("causal candidate", "validation")
+    for name, score in league.items():
+        row(name, f"{score:.3f}")
+    winner = causal.fit(candidates()[league.index[0]], 1)
+    print(f"\nThe winner, fitted on all training rows: {pair(causal.scores(winner, 1))}.")
+
+
+def pair(scores: tuple[float, float]) -> str:
+    return f"{scores[0]:.3f} / {scores[1]:.3f}"

@@ -13,7 +13,7 @@ from covjax.compose.combine import combine
 from covjax.compose.fuse import fuse, orderings
 from covjax.compose.given import given
 from covjax.compose.permute import permute
-from covjax.compose.student_t import student_t
+from covjax.compose.student_t import gaussian, student_t
 from covjax.compose.with_features import with_features
 from covjax.core.dated_decay import break_decay
 from covjax.core.decays import halflife_decay, no_decay, sigmoid_decay, window_decay
@@ -22,6 +22,7 @@ from covjax.core.long_memory import long_memory_decay
 from covjax.core.parameters import Between, Fixed, NonNegative, Positive, Real
 from covjax.core.predictor import Predictor
 from covjax.features.box import clip_map, minmax_map, quantile_map
+from covjax.features.departures import departures
 from covjax.features.history import lags, past_outcomes, trailing_means
 from covjax.io.example import example_returns
 from covjax.io.reading import read
@@ -74,6 +75,7 @@ __all__ = [
     "compare",
     "constant",
     "dcc",
+    "departures",
     "diagonal",
     "ewma",
     "example_returns",
@@ -82,6 +84,7 @@ __all__ = [
     "fuse",
     "garch",
     "garch_estimates",
+    "gaussian",
     "given",
     "go_garch",
     "halflife_decay",

@@ -147,7 +147,7 @@ def _train(
     if tune or predictor.has_coefficients:
         if start == 0:
             raise ValueError(f"{name!r} needs training rows, but the test starts at the first. Start it later.")
-        job, training = plan_job(predictor) if tune else None, inputs.rows(slice(start))
+        job, training = plan_job(predictor, inputs) if tune else None, inputs.rows(slice(start))
         if every is not None:
             refits = refit(predictor, inputs, start, every, window, job)
             return refits.model(-1), partial(refits.measure, inputs, outcome_path)

@@ -12,7 +12,7 @@ from covjax.core.parameters import one_of, row_count
 from covjax.core.predictor import Predictor, require_predictor
 from covjax.core.trees import is_traced, nodes
 from covjax.tuning import auto, objectives
-from covjax.tuning.descent import Plan, descend, hand_over
+from covjax.tuning.descent import Plan, descend, hand_over, size_for
 from covjax.tuning.objectives import Objective
 from covjax.tuning.space import Bounds, Names, Space, choose
 
@@ -69,8 +69,10 @@ def tune(
         max_steps: the most gradients to evaluate for each start; by default 200.
         full_output: return a `Tuning`, with the loss curve and whether it converged.
     """
+    inputs = prepare(y, x, device, allow_levels, p)
     job = plan_job(
         p,
+        inputs,
         free=free,
         frozen=frozen,
         bounds=bounds,
@@ -81,18 +83,26 @@ def tune(
         seed=seed,
         max_steps=max_steps,
     )
-    result = run_job(job, prepare(y, x, device, allow_levels, p))
+    result = run_job(job, inputs)
     return result if full_output else result.predictor
 
 
 def plan_job(
-    predictor: Predictor, *, free: Names | None = None, frozen: Names = (), bounds: Bounds | None = None, **options: Any
+    predictor: Predictor,
+    inputs: Inputs,
+    *,
+    free: Names | None = None,
+    frozen: Names = (),
+    bounds: Bounds | None = None,
+    **options: Any,
 ) -> Job:
     """Check `tune`'s options, and fill in those that are None."""
     given = {name: value for name, value in options.items() if value is not None}
     if unknown := [name for name in given if name not in Plan._fields]:
         raise TypeError(f"{unknown[0]!r} is not an option of tune.")
-    own = next(nodes(require_predictor(predictor, "tune"), auto.Auto), None)
+    columns = 0 if inputs.x is None else inputs.x.values.shape[1]
+    predictor = size_for(require_predictor(predictor, "tune"), inputs.y.values.shape[1], columns)
+    own = next(nodes(predictor, auto.Auto), None)
     # With so many numbers, auto is not worth chasing to the last digit.
     plan = Plan() if own is None else Plan(auto.PLAN.objective, own.horizon, tolerance=auto.PLAN.tolerance)
     given |= {name: row_count(given[name], name) for name in ("horizon", "starts", "max_steps") if name in given}

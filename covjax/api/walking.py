@@ -71,7 +71,7 @@ def walk_forward(
     inputs = prepare(y, x, device, allow_levels, p)
     inputs.admit(p, "walk_forward")
     first = dates.row_at(start, inputs.y.dates, len(inputs.y.values), "start")
-    job = None if tune is False else plan_job(p, **({} if tune is True else tune))
+    job = None if tune is False else plan_job(p, inputs, **({} if tune is True else tune))
     refits = refit(p, inputs, first, every, window, job)
     path, density = inputs.run(_forecasts, refits.stacked, refits.cuts, first)
     if inputs.pure:

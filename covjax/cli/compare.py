@@ -9,7 +9,7 @@ from covjax.api.inputs import Inputs
 from covjax.api.league import League, run_league
 from covjax.api.verbs import predict_inputs
 from covjax.cli import outlook, source
-from covjax.cli.models import LEAGUE, PRESETS, learned
+from covjax.cli.models import PRESETS, check_features, league_names, learned
 from covjax.cli.progress import Progress
 from covjax.cli.text import table
 
@@ -35,7 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
-    presets = {name: PRESETS[name] for name in options.models or LEAGUE}
+    presets = {name: PRESETS[name] for name in options.models or league_names(options.features is not None)}
+    check_features(presets, options.features)
     with Progress(options.json) as progress:
         progress("Reading")
         inputs = source.load(options)
@@ -52,7 +53,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
         progress(f"Forecasting with {best}")
         law = predict_inputs(league.models[best], inputs)
 
-    facts, heading = source.describe(inputs)
+    facts, heading = source.describe(inputs, options)
     start = inputs.y.row_name(league.test_start)
     facts |= {"test_start": start, "periods_per_year": league.periods_per_year, "best": best}
     facts |= {"league": _entries(league), "forecast": outlook.facts(law)}

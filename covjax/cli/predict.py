@@ -10,7 +10,7 @@ from covjax.api.dates import rows_a_year
 from covjax.api.tuning import plan_job, run_job
 from covjax.api.verbs import fit_inputs, predict_inputs
 from covjax.cli import outlook, source
-from covjax.cli.models import DEFAULT, PRESETS, learned
+from covjax.cli.models import DEFAULT, PRESETS, check_features, learned
 from covjax.cli.progress import Progress
 from covjax.cli.text import printable
 from covjax.core.parameters import row_count
@@ -28,21 +28,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
     _check_output(options.output, options.file)
+    _check_output(options.output, options.features)
     preset, horizon = PRESETS[options.model], row_count(options.horizon, "--horizon")
+    check_features({options.model: preset}, options.features)
     with Progress(options.json) as progress:
         progress("Reading")
         inputs = source.load(options)
         progress(f"Fitting {options.model}", 0, 2)
         model = hand_over(preset.build(), False, horizon)
         if preset.tuned:
-            model = run_job(plan_job(model, horizon=horizon), inputs).predictor
+            model = run_job(plan_job(model, inputs, horizon=horizon), inputs).predictor
         else:
             model = fit_inputs(model, inputs)
         progress("Forecasting", 1, 2)
         law = predict_inputs(model, inputs, horizon=horizon)
 
     yearly = options.periods_per_year or rows_a_year(inputs.y.dates)
-    facts, heading = source.describe(inputs)
+    facts, heading = source.describe(inputs, options)
     facts |= {"predictor": options.model, "model": repr(model), "periods_per_year": yearly, "horizon": horizon}
     facts |= outlook.facts(law) | {
         "hyperparameters": {k: np.asarray(v).tolist() for k, v in hyperparameters(model).items()}

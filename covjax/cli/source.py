@@ -18,6 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--example", action="store_true", help="use 20 US stocks (needs the `example` extra)")
     parser.add_argument("--columns", action="append", metavar="A,B", help="use only these columns")
     parser.add_argument("--drop", action="append", metavar="A,B", help="leave these columns out")
+    parser.add_argument("--features", metavar="FILE", help="CSV of features, such as the VIX; they are lagged one row")
+    parser.add_argument("--feature-columns", action="append", metavar="A,B", help="use only these features")
+    parser.add_argument("--known-in-advance", action="store_true", help="features are known before their own row")
     parser.add_argument("--allow-levels", action="store_true", help="the data only looks like prices; use it as it is")
     parser.add_argument("--periods-per-year", type=_positive, metavar="N", help="to annualise (default: by the dates)")
     parser.add_argument("--no-cache", action="store_true", help="neither read nor write the compile cache")
@@ -32,17 +35,42 @@ def load(options: argparse.Namespace) -> Inputs:
     kept = [name for name in (_pick(options.columns, names) if options.columns else names) if name not in dropped]
     if not kept:
         raise ValueError("No columns are left. Drop fewer.")
-    inputs = prepare(frame[kept], None, device, options.allow_levels)
+    inputs = prepare(frame[kept], _features(options), device, options.allow_levels, lagged=not options.known_in_advance)
+    if inputs.x is not None and inputs.following is None:
+        raise ValueError(
+            f"{options.features} has no features for the row after {inputs.y.row_name(len(frame) - 1)}. "
+            f"Add a row dated {'after' if options.known_in_advance else 'on'} that day, or end the returns earlier."
+        )
     return inputs if options.no_cache else replace(inputs, runner=open_cache())
 
 
-def describe(inputs: Inputs) -> tuple[dict[str, Any], str]:
+def describe(inputs: Inputs, options: argparse.Namespace) -> tuple[dict[str, Any], str]:
     """What was read, as facts and as one line."""
     y = inputs.y
     rows, assets = y.values.shape
     first, last, device = y.row_name(0), y.row_name(rows - 1), device_name(inputs.device)
-    facts = {"assets": list(y.labels.columns), "rows": rows, "first": first, "last": last, "device": device}
-    return facts, f"{assets} asset{'s' * (assets != 1)}, {rows} rows, {first} to {last}, on {device}."
+    facts: dict[str, Any] = {
+        "assets": list(y.labels.columns),
+        "rows": rows,
+        "first": first,
+        "last": last,
+        "device": device,
+    }
+    line = f"{assets} asset{'s' * (assets != 1)}, {rows} rows, {first} to {last}, on {device}."
+    if inputs.x is not None:
+        facts |= {"features": list(inputs.x.labels.columns), "features_lagged": not options.known_in_advance}
+        timing = "lagged one row; if they are known before their own row, pass --known-in-advance"
+        line += f"\nFeatures: {listing(facts['features'])}, {'not lagged' if options.known_in_advance else timing}."
+    return facts, line
+
+
+def _features(options: argparse.Namespace) -> Any:
+    if options.features is None:
+        if options.feature_columns or options.known_in_advance:
+            raise ValueError("--feature-columns and --known-in-advance describe a file, so they need --features FILE.")
+        return None
+    frame = read(options.features)
+    return frame[_pick(options.feature_columns, list(frame.columns))] if options.feature_columns else frame
 
 
 def _pick(requests: list[str], names: list[str]) -> list[str]:

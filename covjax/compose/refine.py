@@ -53,4 +53,4 @@ def refine(predictor: Model, y: Rows, x: FeatureRows) -> Model:
         penalties = [part.fitted_penalty() for part in nodes(model, Refinable) if part.movable]
         return score_path(model, *data[1:]).loss + sum(penalties)
 
-    return place(predictor, *argmin(loss, start, (predictor, y, x), (least, jnp.inf), 2000, 1e-8))
+    return place(predictor, *argmin(loss, start, (predictor, y, x), (least, jnp.inf), 1000, 1e-6))

@@ -1,4 +1,4 @@
-"""Heavy tails on any predictor."""
+"""Other tails on any predictor."""
 
 import jax.numpy as jnp
 
@@ -22,6 +22,24 @@ class StudentT(Wrapper):
 
     def outward_scores(self, scores: Scores) -> Scores:
         return scores._replace(dof=jnp.full_like(scores.distance, self.dof.value))
+
+
+class Gaussian(Wrapper):
+    """See `gaussian`."""
+
+    def __repr__(self) -> str:
+        return f"gaussian({self.inner!r})"
+
+    def outward(self, forecast: Forecast) -> Forecast:
+        return forecast.replace(dof=None)
+
+    def outward_scores(self, scores: Scores) -> Scores:
+        return scores._replace(dof=None)
+
+
+def gaussian(predictor: Predictor) -> Gaussian:
+    """The predictor's mean and covariance, with Gaussian tails."""
+    return Gaussian(require_predictor(predictor, "gaussian"))
 
 
 def student_t(predictor: Predictor, dof: Scalar = 8.0) -> StudentT:

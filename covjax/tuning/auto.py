@@ -13,8 +13,11 @@ from covjax.core.forecast import Forecast
 from covjax.core.parameters import row_count
 from covjax.core.predictor import FeatureRows, Predictor, Rows
 from covjax.core.scores import Scores
-from covjax.core.trees import cast
-from covjax.predictors.adaptive.covariance import adaptive_covariance
+from covjax.core.trees import cast, nodes
+from covjax.features.departures import departures
+from covjax.predictors.adaptive.covariance import adaptive_covariance, ignoring_features, reading_features
+from covjax.predictors.adaptive.factor import MovingFactor
+from covjax.predictors.adaptive.response import FeatureResponse
 from covjax.predictors.adaptive.summary import describe
 from covjax.tuning.descent import Plan, SelfTuning, descend
 from covjax.tuning.space import choose
@@ -46,15 +49,28 @@ class Auto(SelfTuning):
     def fit(self, y: Rows, x: FeatureRows = None) -> Self:
         if self.held:
             return self
-        model, space = self.handed_over(True, self.horizon), choose(self)
+        sized = self.sized(y.shape[1], 0 if x is None else x.shape[1])
         # An outer tuner holds this model, so no derivative is meant to pass through the search.
-        model, y = jax.lax.stop_gradient((model, y))
-        return space.place(self, descend(model, y, None, space, PLAN._replace(horizon=self.horizon)).point)
+        model, y, x = jax.lax.stop_gradient((sized.handed_over(True, self.horizon), y, x))
+        space = choose(sized)
+        return space.place(sized, descend(model, y, x, space, PLAN._replace(horizon=self.horizon)).point)
+
+    def sized(self, assets: int, columns: int) -> Self:
+        response = next(nodes(self, FeatureResponse), None)
+        if response is not None and response.own.raw.shape == (assets, departures().width(assets, columns)):
+            return self
+        plain = ignoring_features(self.inner)
+        covariance = reading_features(plain, assets, columns) if columns else plain
+        return eqx.tree_at(lambda model: model.inner.inner, self, covariance)
 
     def penalty(self) -> Float[Array, ""]:
-        own = jax.tree.leaves(self.inner)
+        own = jax.tree.leaves(self.sized(0, 0).inner)
         usual = jax.tree.leaves(cast(_assemble(), own[0].dtype))
-        return _PULL * jnp.sum(jnp.concatenate([jnp.ravel(a - b) for a, b in zip(own, usual, strict=True)]) ** 2)
+        moves, doubt = [jnp.ravel(a - b) for a, b in zip(own, usual, strict=True)], jnp.zeros((), own[0].dtype)
+        for response in nodes(self, FeatureResponse):
+            moves += [response.common.raw, *jax.tree.leaves(next(nodes(self, MovingFactor)).response)]
+            doubt += response.doubt()
+        return _PULL * jnp.sum(jnp.concatenate(moves) ** 2) + doubt
 
     def handed_over(self, held: bool, horizon: int) -> Self:
         return dataclasses.replace(self, held=held, horizon=horizon)
@@ -69,8 +85,8 @@ class Auto(SelfTuning):
 def auto(*, horizon: int = 1) -> Auto:
     """`student_t(adaptive_covariance())`, with values that suit daily returns until `fit` tunes them to yours.
 
-    `fit` descends the loss `horizon` rows ahead, under a weak pull to those values. Print the result to
-    read what it learned.
+    `fit` descends the loss `horizon` rows ahead, under a weak pull to those values. Given features, it also
+    learns how variances respond to their `departures`. Print the result to read what it learned.
     """
     return Auto(_assemble(), row_count(horizon, "horizon"))
 

@@ -1,6 +1,7 @@
 """Hyper-parameters by gradient descent on the validation loss."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from covjax.compose.with_features import WithFeatures
 from covjax.compose.wrapper import Wrapper
 from covjax.core.predictor import FeatureRows, Predictor, Rows
 from covjax.core.trees import cast, map_nodes, nodes, take
@@ -40,6 +42,10 @@ class SelfTuning(Wrapper):
         """Added to the total, not the mean, loss, so that it fades as rows grow."""
 
     @abc.abstractmethod
+    def sized(self, assets: int, columns: int) -> Self:
+        """A copy with hyper-parameters for so many assets and features."""
+
+    @abc.abstractmethod
     def handed_over(self, held: bool, horizon: int) -> Self:
         """A copy that knows the horizon it is tuned for. While it is held, its `fit` changes nothing."""
 
@@ -47,6 +53,18 @@ class SelfTuning(Wrapper):
 def hand_over(predictor: Predictor, held: bool, horizon: int) -> Any:
     """Hold or release every self-tuning part."""
     return map_nodes(lambda part: part.handed_over(held, horizon), predictor, SelfTuning)
+
+
+def size_for(predictor: Predictor, assets: int, columns: int) -> Any:
+    """Size every self-tuning part for the features that will reach it."""
+
+    def size(part: Any) -> Predictor:
+        if isinstance(part, SelfTuning):
+            return part.sized(assets, columns)
+        return dataclasses.replace(part, inner=size_for(part.inner, assets, part.widths(assets, columns)[-1]))
+
+    kinds: Any = SelfTuning | WithFeatures
+    return map_nodes(size, predictor, kinds)
 
 
 @eqx.filter_jit

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int
 from covjax.core.predictor import FeatureRows, Predictor, Rows
 from covjax.core.trees import cast, is_real
 from covjax.tuning.criterion import only_rows
-from covjax.tuning.descent import Plan, descend
+from covjax.tuning.descent import Plan, descend, size_for
 from covjax.tuning.space import Space
 
 Cuts = Int[Array, " K"]  # rising row numbers; model k is fitted before cut k and serves until the next
@@ -31,7 +31,8 @@ def refit_path(
 
     Each starts from the one before. A `window` limits the rows that it learns from.
     """
-    predictor, rows = cast(predictor, y.dtype), jnp.arange(len(y))
+    predictor = cast(size_for(predictor, y.shape[1], 0 if x is None else x.shape[1]), y.dtype)
+    rows = jnp.arange(len(y))
     first, static = eqx.partition(_with_room_for_coefficients(predictor, y, x), eqx.is_array)
 
     def step(previous: Any, cut: Int[Array, ""]) -> tuple[Any, Any]:

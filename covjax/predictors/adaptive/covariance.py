@@ -1,10 +1,18 @@
 """The adaptive covariance, put together with its usual values."""
 
+import dataclasses
+
+import numpy as np
+
 from covjax.compose.chain import Chain, chain
+from covjax.compose.with_features import WithFeatures
 from covjax.core.parameters import Between, Positive, Real
 from covjax.core.predictor import Predictor
+from covjax.core.trees import nodes
+from covjax.features.departures import departures
 from covjax.predictors.adaptive.factor import MovingFactor
 from covjax.predictors.adaptive.memories import Memories
+from covjax.predictors.adaptive.response import FeatureResponse
 from covjax.predictors.adaptive.seasons import Seasons
 from covjax.predictors.adaptive.variances import variance_mixture
 
@@ -36,3 +44,20 @@ def adaptive_covariance(variances: Predictor | None = None) -> Chain:
         clip=Positive((4.7, 1.7, 4.5, 5.3), above=1.0),
     )
     return chain(variance_mixture() if variances is None else variances, factor)
+
+
+def reading_features(adaptive: Predictor, assets: int, columns: int) -> WithFeatures:
+    """An `adaptive_covariance` that reads so many features, and does not yet respond to them."""
+    width = departures().width(assets, columns)
+    stages = _responding(adaptive, Real(np.zeros(width)))
+    return WithFeatures(chain(FeatureResponse.none(assets, width), *stages), (departures(),), columns)
+
+
+def ignoring_features(model: Predictor) -> Chain:
+    """The `adaptive_covariance` inside a model, less any response to features."""
+    return chain(*_responding(model, None))
+
+
+def _responding(model: Predictor, response: Real | None) -> tuple[Predictor, Predictor]:
+    factor = dataclasses.replace(next(nodes(model, MovingFactor)), response=response)
+    return next(nodes(model, Chain)).stages[-2], factor

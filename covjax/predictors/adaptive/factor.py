@@ -18,8 +18,9 @@ from covjax.core.parameters import Between, Positive, Real
 from covjax.core.predictor import BlockPredictor, FeatureRow, FeatureRows, Row, Rows
 from covjax.core.scales import Covariance
 from covjax.core.scores import Scores
-from covjax.core.trees import cast
+from covjax.core.trees import cast, take
 from covjax.predictors.adaptive.memories import Averages, Memories, soften
+from covjax.predictors.adaptive.response import STEP
 from covjax.predictors.adaptive.seasons import BLIND, HISTORY, Seasons, Surprises, remember
 from covjax.predictors.adaptive.variances import follow
 
@@ -74,6 +75,7 @@ class MovingFactor(BlockPredictor):
     shrinkage: Positive  # the weights in d of specific variance and of E's diagonal
     damping: Between  # rows enter E divided by these powers of their size and of the level
     clip: Positive  # in volatilities: market, level, residuals, specific
+    response: Real | None = None  # of the market's log variance to each feature
 
     def __repr__(self) -> str:
         return "moving_factor()"
@@ -100,14 +102,14 @@ class MovingFactor(BlockPredictor):
 
     def predict(self, state: FactorState, x: FeatureRow = None) -> Forecast:
         model = cast(self, state.surprises.dtype)
-        return _law(model._pieces(state.moments, model.seasons.echo(state.surprises, 1)[0]).covariance)
+        return _law(model._pieces(state.moments, model.seasons.echo(state.surprises, 1)[0], model._stir(x)).covariance)
 
     def sweep(self, state: FactorState, y: Rows, x: FeatureRows = None) -> tuple[FactorState, Forecast]:
-        state, (covariances, _) = self._run(state, y)
+        state, (covariances, _) = self._run(state, y, x)
         return state, _law(covariances)
 
     def sweep_scores(self, state: FactorState, y: Rows, x: FeatureRows = None) -> tuple[FactorState, Scores]:
-        state, (_, (distance, log_volume)) = self._run(state, y)
+        state, (_, (distance, log_volume)) = self._run(state, y, x)
         return state, Scores(distance, log_volume, (~jnp.isnan(y)).sum(1, dtype=y.dtype), None, jnp.ones(len(y), bool))
 
     def drift(self, state: FactorState) -> FactorState:
@@ -126,21 +128,26 @@ class MovingFactor(BlockPredictor):
         )
         return FactorState(moments, remember(state.surprises, state.surprises.mean(0, keepdims=True)))
 
-    def _run(self, state: FactorState, y: Rows) -> tuple[FactorState, Any]:
+    def _run(self, state: FactorState, y: Rows, x: FeatureRows) -> tuple[FactorState, Any]:
         if len(y) > BLIND:
-            state, early = self._run(state, y[: len(y) // 2])
-            state, late = self._run(state, y[len(y) // 2 :])
+            state, early = self._run(state, *take((y, x), slice(len(y) // 2)))
+            state, late = self._run(state, *take((y, x), slice(len(y) // 2, None)))
             return state, jax.tree.map(lambda *parts: jnp.concatenate(parts), early, late)
-        rows = (jnp.nan_to_num(y), ~jnp.isnan(y), self.seasons.echo(state.surprises, len(y)))
+        rows = (jnp.nan_to_num(y), ~jnp.isnan(y), self.seasons.echo(state.surprises, len(y)), self._stir(x))
         moments, (outputs, surprises) = jax.lax.scan(lambda now, row: self._step(now, *row), state.moments, rows)
         return FactorState(moments, remember(state.surprises, surprises)), outputs
 
-    def _pieces(self, now: Moments, echo: Row) -> Pieces:
+    def _stir(self, x: FeatureRows) -> Float[Array, " *rows"] | None:
+        """The factor by which the features raise the market's variance."""
+        return None if self.response is None or x is None else jnp.exp(STEP * (self.response.value * x).sum(-1))
+
+    def _pieces(self, now: Moments, echo: Row, stir: Number | None) -> Pieces:
         loadings = self.loadings.mix(now.cross.levels / now.power.levels)
         loadings = loadings * jax.lax.rsqrt((now.presence * loadings**2).sum() / now.presence.sum() + _FLOOR)
         variances = jnp.stack([self.market.mix(now.market.levels), self.level.mix(now.level.levels)]) + _FLOOR
         surges = variances / (jnp.stack([now.market.levels[-1], now.level.levels[-1]]) + _FLOOR)
         market, level = self.scale.value * variances * jnp.exp(self.spillover.value * jnp.log(surges[::-1]))
+        market = market if stir is None else market * stir
 
         # Until an asset has about as many rows as there are assets, its residual stands apart.
         youth = jnp.exp(-(now.observations + 0.1) / (5 + len(loadings) / 2))
@@ -154,8 +161,10 @@ class MovingFactor(BlockPredictor):
         floored = covariance * (1 + _FLOOR * jnp.eye(len(loadings), dtype=covariance.dtype))
         return Pieces(floored, loadings, market, level, spread + _FLOOR)
 
-    def _step(self, now: Moments, y: Row, seen: Bool[Array, " n"], echo: Row) -> tuple[Moments, Any]:
-        covariance, loadings, market, level, spread = self._pieces(now, echo)
+    def _step(
+        self, now: Moments, y: Row, seen: Bool[Array, " n"], echo: Row, stir: Number | None
+    ) -> tuple[Moments, Any]:
+        covariance, loadings, market, level, spread = self._pieces(now, echo, stir)
         precision, log_volume = precision_of(linalg.restrict(covariance, seen))
         loadings, count = jnp.where(seen, loadings, 0), seen.sum(dtype=y.dtype)
         slopes, hedge = linalg.matvec(precision, y), linalg.matvec(precision, loadings)

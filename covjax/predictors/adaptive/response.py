@@ -1,0 +1,44 @@
+"""How variances respond to features that are already of order one."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from covjax.core.forecast import Forecast
+from covjax.core.linalg import matvec
+from covjax.core.parameters import Real
+from covjax.core.predictor import FeatureRow, Predictor, Row, check_features
+from covjax.predictors.estimates import check_width
+
+STEP = 0.2  # the change in a log variance for a stored number of 1 and a feature of 1
+_DOUBT, _NOISE = 2.0, 0.1
+
+
+class FeatureResponse(Predictor):
+    """Log variances that are linear in the features, by a slope common to all assets plus each asset's own."""
+
+    common: Real  # (q,)
+    own: Real  # (n, q)
+
+    @staticmethod
+    def none(assets: int, features: int) -> "FeatureResponse":
+        return FeatureResponse(Real(np.zeros(features)), Real(np.zeros((assets, features))))
+
+    def __repr__(self) -> str:
+        return "feature_response()"
+
+    def init(self, n: int) -> tuple[()]:
+        check_width("auto() with features", len(self.own.raw), n)
+        return ()
+
+    def predict(self, state: tuple[()], x: FeatureRow = None) -> Forecast:
+        x = check_features("auto()", len(self.common.raw), x)
+        return Forecast.diagonal(jnp.exp(STEP * matvec(self.common.value + self.own.value, x)))
+
+    def update(self, state: tuple[()], y: Row, x: FeatureRow = None) -> tuple[()]:
+        return state
+
+    def doubt(self) -> Float[Array, ""]:
+        """Minus the log prior of the assets' own slopes: firm near zero, and lenient once the evidence is plain."""
+        own = self.own.value
+        return _DOUBT * len(own) * jnp.log1p((own**2).mean(0) / _NOISE**2).sum()
