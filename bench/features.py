@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 import covjax as cj
-from bench.data import Library
+from bench.data import FILES, Library
+from bench.timing import header, row
 
 FACTORS = ["Mkt-RF", "SMB", "HML", "Mom"]
 TEST_ROWS, UNSCORED = 700, 50

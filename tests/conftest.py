@@ -22,9 +22,10 @@ def public_data():
     """Reads a public data file from $COVJAX_DATA, and skips the test where there is none."""
 
     def read(name):
-        path = Path(os.environ.get("COVJAX_DATA", "data")) / name
+        path = read.folder / name
         if not path.exists():
             pytest.skip(f"set COVJAX_DATA to a folder that holds {name}")
         return cj.read(path).drop(columns="RF", errors="ignore")
 
+    read.folder = Path(os.environ.get("COVJAX_DATA", "data"))
     return read

@@ -19,6 +19,12 @@ def returns(rows=ROWS, assets=ASSETS, seed=0):
     return 0.01 * level * (rng.standard_t(5, (rows, 1)) + rng.standard_t(5, (rows, assets))) * np.linspace(1, 2, assets)
 
 
+def features(rows=ROWS, seed=0):
+    """In the box: one that follows the volatility of `returns`, and one of noise."""
+    noise = np.random.default_rng(seed + 100).uniform(-1, 1, (rows, 2))
+    return np.column_stack([0.8 * np.sin(np.arange(rows) / 15) + 0.2 * noise[:, 0], noise[:, 1]])
+
+
 def frame(rows=ROWS, assets=ASSETS, seed=0):
     dates = pd.bdate_range("2020-01-01", periods=rows, name="date")
     return pd.DataFrame(returns(rows, assets, seed), dates, [chr(ord("A") + i) for i in range(assets)])

@@ -12,7 +12,7 @@ import pytest
 import covjax as cj
 from covjax.core.trees import cast
 from covjax.tuning.space import choose
-from tests.samples import ASSETS, ROWS, OwnVariance, marginal_log_density, returns, with_gaps
+from tests.samples import ASSETS, ROWS, OwnVariance, features, marginal_log_density, returns, with_gaps
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -37,8 +37,18 @@ CASES = {
     "bekk": lambda: cj.bekk("diagonal"),
     "go_garch": cj.go_garch,
     "auto": lambda: cj.auto().inner,
+    "auto with features": lambda: jax.tree.map(lambda leaf: leaf + 0.1, cj.auto().sized(ASSETS, 2).inner.inner),
+    "whitener": lambda: cj.with_features(cj.regression(0.1, mean=True, standardise=True), cj.past_outcomes()),
+    "diagonal": lambda: cj.with_features(cj.diagonal(0.01, mean=True), cj.trailing_means(5), cj.lags(1)),
+    "fuse": lambda: cj.fuse(cj.precision_mix(2), cj.permute(cj.regimes(hard=True), [1, 0, 3, 2])),
+    "log_linear": cj.log_linear,
+    "strata": lambda: cj.strata(2),
+    "local": lambda: cj.gaussian(cj.local_covariance(horizon=2)),
+    "neural": lambda: cj.neural_cholesky(1, 0.05),
+    "hidden_markov": cj.hidden_markov,
 }
 CLEAN, GAPPY = returns(), with_gaps(returns())
+X = features()
 
 
 @pytest.fixture(params=CASES)
@@ -48,12 +58,12 @@ def case(request):
 
 @functools.cache
 def model(case, unit=1):
-    return cast(cj.fit(CASES[case](), unit * returns(seed=1)), np.float64)
+    return cast(cj.fit(CASES[case](), unit * returns(seed=1), X), np.float64)
 
 
 @eqx.filter_jit
 def run(predictor, y):
-    path = predictor(y)
+    path = predictor(y, X)
     return path.mean, path.covariance, path.ready, path.whitener
 
 
@@ -74,14 +84,14 @@ def test_steps_equal_the_path(case):
     predictor = model(case)
 
     @jax.jit
-    def step(state, row):
-        law = predictor.predict(state)
-        return predictor.update(state, row), (law.mean, law.covariance, law.ready)
+    def step(state, row, x):
+        law = predictor.predict(state, x)
+        return predictor.update(state, row, x), (law.mean, law.covariance, law.ready)
 
     for y in (CLEAN, GAPPY):
         state, laws = cast(predictor.init(ASSETS), y.dtype), []
-        for row in y:
-            state, law = step(state, row)
+        for row, x in zip(y, X, strict=True):
+            state, law = step(state, row, x)
             laws.append(law)
         for stepped, whole in zip(zip(*laws, strict=True), path(predictor, y), strict=False):
             np.testing.assert_allclose(np.stack(stepped), whole, rtol=1e-6, atol=1e-13)
@@ -103,11 +113,11 @@ def test_scores_are_the_marginal_densities_of_the_path(case):
     predictor = model(case)
     for y in (CLEAN, GAPPY):
         if case in ("student_t", "dcc", "auto"):
-            expected = predictor(y).log_likelihood(y)
+            expected = predictor(y, X).log_likelihood(y)
         else:
             expected = [marginal_log_density(*row) for row in zip(y, *path(predictor, y)[:3], strict=True)]
         assert np.isfinite(expected).sum() > ROWS / 2
-        np.testing.assert_allclose(cj.score(predictor, y), expected, rtol=1e-7, atol=1e-7)
+        np.testing.assert_allclose(cj.score(predictor, y, X), expected, rtol=1e-7, atol=1e-7)
 
 
 def test_percent_and_fractions_agree(case):
@@ -121,9 +131,9 @@ def test_percent_and_fractions_agree(case):
 
 def test_float32_stays_near_float64(case):
     for y in (CLEAN, GAPPY):
-        single = cj.score(model(case), jnp.asarray(y, jnp.float32))
+        single = cj.score(model(case), jnp.asarray(y, jnp.float32), X)
         assert single.dtype == jnp.float32
-        np.testing.assert_allclose(single, cj.score(model(case), y), atol=5e-3)
+        np.testing.assert_allclose(single, cj.score(model(case), y, X), atol=5e-3)
 
 
 def test_jit_vmap_and_grad_match_finite_differences_and_lower_for_cuda(case):
@@ -133,18 +143,18 @@ def test_jit_vmap_and_grad_match_finite_differences_and_lower_for_cuda(case):
 
     def loss(point, y):
         scaled = jnp.where(jnp.isnan(y), jnp.nan, jnp.nan_to_num(y) * point[-1])
-        return cj.loss(space.place(model(case), point[:-1]), scaled)
+        return cj.loss(space.place(model(case), point[:-1]), scaled, X)
 
     batched = jax.jit(jax.vmap(jax.value_and_grad(loss), (0, None)))
     direction, step = np.random.default_rng(0).normal(size=len(start)), 1e-6
     points = start + step * np.outer([0, 1, -1], direction)
     for y in (CLEAN, GAPPY):
         values, gradients = batched(points, y)
-        np.testing.assert_allclose(values[0], cj.loss(model(case), y), rtol=1e-9)
+        np.testing.assert_allclose(values[0], cj.loss(model(case), y, X), rtol=1e-9)
         np.testing.assert_allclose(gradients[0] @ direction, (values[1] - values[2]) / (2 * step), rtol=1e-4, atol=1e-7)
 
     def everything(y):
-        return batched(points, y), run(cj.fit(model(case), y), y)
+        return batched(points, y), run(cj.fit(model(case), y, X), y)
 
     program = jax.export.export(jax.jit(everything), platforms=["cuda"])(CLEAN).mlir_module()
     assert "callback" not in program
@@ -154,8 +164,8 @@ def test_jit_vmap_and_grad_match_finite_differences_and_lower_for_cuda(case):
 def test_a_horizon_is_positive_definite_and_starts_from_the_next_row(case):
     @jax.jit
     def laws(predictor, y):
-        state = predictor.advance(cast(predictor.init(ASSETS), y.dtype), y)
-        return [law.covariance for law in (predictor.predict(state), *predictor.ahead(state, 2))]
+        state = predictor.advance(cast(predictor.init(ASSETS), y.dtype), y, X)
+        return [law.covariance for law in (predictor.predict(state, X[0]), *predictor.ahead(state, 2, X[0]))]
 
     first, total, second = laws(model(case), GAPPY)
     assert np.linalg.eigvalsh(second)[0] > 0

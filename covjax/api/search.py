@@ -98,7 +98,7 @@ def search_order(
         if math.factorial(n) <= budget:
             yield from itertools.permutations(range(n))
             return
-        yield from _likely_orders(inputs.rows(slice(start)).run(_correlation, p))
+        yield from _likely_orders(np.asarray(inputs.rows(slice(start)).run(_correlation, p)))
         rng = np.random.default_rng(seed)
         for _ in range(20 * budget):
             order = list(max(trials, key=trials.__getitem__))

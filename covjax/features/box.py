@@ -29,6 +29,11 @@ class Box(FeatureMap):
     def __repr__(self) -> str:
         return f"{self.kind}_map()"
 
+    @property
+    def columns(self) -> int | None:
+        """How many features it was fitted on."""
+        return None if self.kept is None else len(self.kept)
+
     def fit(self, y: Rows, x: Features) -> Self:
         p = x.shape[1]
         if self.kind == "clip" and self.knots is not None:

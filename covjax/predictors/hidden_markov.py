@@ -120,7 +120,7 @@ def _filter(
     """The belief after the rows, the one before each, and each row's log density under it."""
     peaks = jax.lax.stop_gradient(densities.max(1))
 
-    def step(belief: Belief, odds: Belief) -> tuple[Belief, tuple[Belief, Float[Array, ""]]]:
+    def step(belief: Belief, odds: Belief) -> tuple[Belief, Any]:
         joint = belief * odds
         return linalg.matvec(transitions.T, joint / joint.sum()), (belief, joint.sum())
 

@@ -71,7 +71,7 @@ def minimise_split(problem: Split, start: Tensor, terms: int) -> tuple[Copies, B
     found = jax.lax.while_loop(unfinished, one_round, first)
 
     def step(state: Copies, data: Any) -> Copies:
-        return _iteration(*data, terms)(state)
+        return _iteration(data[0], data[1], data[2], terms)(state)
 
     # At the solution the model's gradient does not move with its centre, so the centre needs no derivative.
     state = as_fixed_point(step, found.state, (problem, found.centre, found.stiffness), _ROUND * _MAX_ROUNDS)

@@ -96,13 +96,14 @@ def with_derivative(sensitivity: Sensitivity, solution: Tensor, facts: Any, data
 @with_derivative.defjvp
 def _derivative(sensitivity: Sensitivity, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Tensor, Tensor]:
     solution = with_derivative(sensitivity, *primals)
-    return solution, sensitivity(solution, *primals[1:], tangents[2])
+    return solution, sensitivity(solution, primals[1], primals[2], tangents[2])
 
 
 def _move_optimum(loss: Loss, point: Point, free: Bool[Array, " d"], data: Any, change: Any) -> Point:
     gradient = jax.grad(loss)
     shift = jax.jvp(partial(gradient, point), (data,), (change,))[1]
     scale = jnp.ones_like(point)
+    curve: Callable[[Point], Point]
     if len(point) <= _DENSE_UP_TO:
         hessian = jax.hessian(loss)(point, data)
         # A coordinate that the loss ignores stays where it is, like one on its bound.

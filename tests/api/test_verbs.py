@@ -84,8 +84,14 @@ def test_features_are_matched_by_date_and_name():
     np.testing.assert_allclose(cj.forecast(FromFeature(), FRAME[5:], x).volatility["A"] ** 2, x["variance"][5:])
     law = cj.predict(FromFeature(), FRAME, x, pd.Series({"mean": 2.0, "variance": 9.0}))
     assert (law.mean["A"], law.volatility["A"]) == (2, 3)
-    with pytest.raises(ValueError, match="x lacks 5 of y's dates"):
-        cj.score(FromFeature(), FRAME, x[5:])
+    assert cj.predict(FromFeature(), FRAME[:-3], x).volatility["A"] ** 2 == pytest.approx(ROWS - 2)
+    with pytest.warns(cj.DataWarning, match="x lacks 5 of y's dates"):
+        assert cj.score(FromFeature(), FRAME, x[5:]).isna().sum() == 5
+    with pytest.warns(cj.DataWarning, match="latest earlier row"):
+        weekly = cj.forecast(FromFeature(), FRAME, x[::5]).volatility["A"] ** 2
+    np.testing.assert_allclose(weekly, x["variance"][::5].repeat(5))
+    with pytest.raises(ValueError, match="cover y's dates"):
+        cj.score(FromFeature(), FRAME[:50], x[50:])
     with pytest.raises(ValueError, match="x_next"):
         cj.predict(FromFeature(), FRAME, x)
 

@@ -10,9 +10,9 @@ import pytest
 
 import covjax as cj
 from covjax.cli.main import main
-from covjax.cli.models import LEAGUE, PRESETS
+from covjax.cli.models import PRESETS, league_names
 from covjax.cli.progress import Progress
-from tests.samples import frame
+from tests.samples import features, frame
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def covjax(capsys, tmp_path, monkeypatch):
 def test_compare_prints_the_librarys_table_and_the_winners_forecast(covjax):
     status, output, errors = covjax("compare returns.csv --test-start 2020-05 --json")
     result = json.loads(output)
-    models = {name: PRESETS[name].build() for name in LEAGUE}
+    models = {name: PRESETS[name].build() for name in league_names(False)}
     expected = cj.compare(models, frame(), test_start="2020-05", tune=["tuned-iewma"])
     assert (status, errors, result["best"]) == (0, "", expected.index[0])
     pd.testing.assert_frame_equal(pd.DataFrame(result["league"]).set_index("predictor").drop(columns="model"), expected)
@@ -122,3 +122,23 @@ def test_a_second_run_comes_from_the_cache_and_a_damaged_cache_is_rebuilt(covjax
     for path in first[1]:
         path.write_bytes(path.read_bytes()[:100])
     assert run()[0] == first[0]
+
+
+def test_features_are_lagged_unless_known_in_advance(covjax):
+    y, x = frame(), pd.DataFrame({"vix": 20 + 5 * features()[:, 0], "other": 1.0}, frame().index)
+    x.to_csv("vix.csv")
+    command = "predict returns.csv --model regression-iewma --features vix.csv --feature-columns vix"
+    lagged = x[["vix"]].shift(1)
+    expected = cj.predict(
+        cj.fit(PRESETS["regression-iewma"].build(), y, lagged), y, lagged, x["vix"].iloc[-1:].to_numpy()
+    )
+    result = json.loads(covjax(command + " --json")[1])
+    np.testing.assert_allclose(result["covariance"], expected.covariance, rtol=1e-6)
+    assert "Features: 'vix', lagged one row" in covjax(command)[1]
+    assert "no features for the row after 2020-07-28" in covjax(command + " --known-in-advance")[2]
+
+    x.shift(1, freq="B").to_csv("vix.csv")
+    result = json.loads(covjax(command + " --known-in-advance --json")[1])
+    np.testing.assert_allclose(result["covariance"], expected.covariance, rtol=1e-6)
+    assert "needs --features" in covjax("predict returns.csv --model regression")[2]
+    assert "would ignore --features" in covjax("predict returns.csv --model ewma --features vix.csv")[2]

@@ -49,3 +49,14 @@ def test_a_quarterly_surprise_raises_that_assets_next_forecast():
     y[60::63, 0] = 8
     volatility = cj.forecast(cj.auto(), y).volatility[:, 0]
     assert volatility[1131] > 1.2 * volatility[1120]
+
+
+def test_it_learns_each_assets_response_to_a_feature():
+    x = np.random.default_rng(0).normal(size=(600, 1))
+    y = returns(600) * np.exp(x * [0.5, 0.3, -0.4, 0])
+    model = cj.fit(cj.auto(), y[:400], 20 + 5 * x[:400])
+    low, high = (cj.predict(model, y, 20 + 5 * x, [value]).volatility for value in (15, 25))
+    np.testing.assert_allclose(np.log(high / low) / 2, [0.5, 0.3, -0.4, 0], atol=0.15)
+    assert "Features:" in str(model)
+    with pytest.raises(ValueError, match="reads features"):
+        cj.predict(model, y)

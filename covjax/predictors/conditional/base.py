@@ -74,8 +74,9 @@ class FeatureModel(Refinable):
         box = self.box.fit(y, x)
         sample = self.draw(y, box(x))
         coefficients, converged = self.estimate(sample)
-        fixed = jax.tree.map(Fixed, (coefficients, sample.centre, sample.unit))
-        return dataclasses.replace(self, box=box, estimates=Estimates(*fixed, sample.ready, converged))
+        fixed = jax.tree.map(Fixed, coefficients)
+        estimates = Estimates(fixed, Fixed(sample.centre), Fixed(sample.unit), sample.ready, converged)
+        return dataclasses.replace(self, box=box, estimates=estimates)
 
     def init(self, n: int) -> tuple[()]:
         check_width(f"{self.name}()", len(self.fitted.ready), n)
@@ -110,7 +111,7 @@ class FeatureModel(Refinable):
 
     def _laws(self, x: FeatureRows) -> Forecast:
         _, centre, unit, ready, converged = self.fitted
-        x = check_features(f"{self.name}()", jnp.shape(self.box.kept)[0], x)
+        x = check_features(f"{self.name}()", self.box.columns, x)
         model, centre, unit = cast((self, centre, unit), x.dtype)
         law = model.law(model.coefficients, with_intercept(model.box(x)))
         return law.replace(

@@ -23,7 +23,7 @@ class Penalties(eqx.Module):
     norms: dict[str, Parameter]  # only those that are on, since they choose the solver
 
     def quadratic(
-        self, second_moment: Float[Array, "1+p 1+p"], shape: tuple[int, int, int], unit: Number
+        self, second_moment: Float[Array, "1+p 1+p"], shape: tuple[int, ...], unit: Number
     ) -> Float[Array, "m 1+p 1+p"]:
         """The Hessian for the coefficients of one entry in each row of Θ."""
         m, q, n = shape

@@ -66,11 +66,11 @@ def diagonals(theta: Theta) -> Diagonals:
 
 
 def with_diagonals(theta: Theta, values: Diagonals) -> Theta:
-    return jnp.where(np.eye(*theta.shape[::2], dtype=bool)[:, None], values.T, theta)
+    return jnp.where(jnp.eye(len(theta), theta.shape[2], dtype=bool)[:, None], values.T, theta)
 
 
-def lower_part(shape: tuple[int, int, int]) -> Bool[np.ndarray, "m 1 n"]:
-    return np.tri(*shape[::2], dtype=bool)[:, None]
+def lower_part(shape: tuple[int, ...]) -> Bool[np.ndarray, "m 1 n"]:
+    return np.tri(shape[0], shape[2], dtype=bool)[:, None]
 
 
 def raised(values: Diagonals, by: Row) -> Diagonals:
@@ -78,7 +78,7 @@ def raised(values: Diagonals, by: Row) -> Diagonals:
     return values.at[:, 0].add(by)
 
 
-def diagonal_blocks(matrix: Float[Array, "m*(1+p) m*(1+p)"], shape: tuple[int, int, int]) -> Float[Array, "n 1+p 1+p"]:
+def diagonal_blocks(matrix: Float[Array, "m*(1+p) m*(1+p)"], shape: tuple[int, ...]) -> Float[Array, "n 1+p 1+p"]:
     m, q, n = shape
     return matrix.reshape(m, q, m, q)[np.arange(n), :, np.arange(n)]
 

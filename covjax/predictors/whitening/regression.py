@@ -173,13 +173,13 @@ def regression(
         raise ValueError("mean_ridge penalises the mean, so it needs mean=True.")
     if ridge is None:
         ridge, standardise = (0.0, standardise) if set(on) - {"mean_ridge"} else (_SLIGHT_RIDGE, True)
-    smooth = [weights[name] for name in ("intercept_ridge", "mean_ridge", "trace")]
+    smooth = {name: weights[name] for name in ("intercept_ridge", "mean_ridge", "trace")}
     norms = {name: on[name] for name in ("group_lasso", "nuclear", "row_lasso") if name in on}
     return Regression(
         box=as_box(features),
         sampling=Sampling.of(decay, horizon),
         estimates=None,
-        penalties=Penalties(penalty_weight(ridge, "ridge"), *smooth, norms),
+        penalties=Penalties(penalty_weight(ridge, "ridge"), norms=norms, **smooth),
         pattern=Pattern.of(band, pattern),
         mean=bool(mean),
         standardise=bool(standardise),
