@@ -64,19 +64,20 @@ def table_one() -> dict[str, tuple[cj.Predictor, int]]:
 
 
 def candidates() -> dict[str, cj.Predictor]:
-    """Gaussian models of the VIX alone, among which the last 30% of the training rows choose."""
-    auto = cj.gaussian(cj.auto())
+    """Gaussian models that read the VIX alone, among which the training rows choose."""
 
     def paper(after: cj.Predictor) -> cj.Predictor:
         whitener = cj.regression(1e-2, standardise=True)
         return cj.with_features(cj.chain(whitener, after), cj.past_outcomes(), cj.trailing_means(*WINDOWS[1:]))
 
+    auto, dcc = cj.gaussian(cj.auto()), cj.dcc(cj.garch(asymmetric=True, backcast="early"))
+    by_level = cj.chain(cj.diagonal(0.02), dcc)
+    by_change = cj.with_features(cj.chain(cj.diagonal(0.05, features=cj.clip_map(-4, 4)), dcc), cj.departures())
     return {
         "regression, then SMA": paper(cj.sma(50)),
-        "regression, then CM-IEWMA": paper(cj.cm_iewma()),
-        "regression, then adaptive_covariance": paper(cj.adaptive_covariance()),
         "auto": auto,
-        "auto fused with regression, then SMA": cj.fuse(auto, paper(cj.sma(50))),
+        "auto + DCC": cj.fuse(auto, by_level, mix="covariance"),
+        "auto + two DCCs + regression": cj.fuse(auto, by_level, by_change, paper(cj.ewma(30)), mix="covariance"),
     }
 
 
@@ -104,12 +105,13 @@ def run(library: Library) -> None:
         row(horizon, *(pair(horizon_scores(task, horizon)) for task in (authors, causal)))
     print()
     y, x = causal.training
-    league = cj.compare(candidates(), y, x.iloc[:, :1], test_start=0.7)["log_likelihood"]
-    header("causal candidate", "validation")
-    for name, score in league.items():
-        row(name, f"{score:.3f}")
-    winner = causal.fit(candidates()[league.index[0]], 1)
-    print(f"\nThe winner, fitted on all training rows: {pair(causal.scores(winner, 1))}.")
+    leagues = [cj.compare(candidates(), y, x.iloc[:, :1], test_start=start) for start in (0.4, 0.7)]
+    league = pd.concat([table["log_likelihood"] for table in leagues], axis=1)
+    header("causal candidate", "last 60% of the training rows", "last 30%")
+    for name, scores in league.iterrows():
+        row(name, *(f"{score:.3f}" for score in scores))
+    winner = league.sum(axis=1).idxmax()
+    print(f"\n{winner}, fitted on all training rows: {pair(causal.scores(causal.fit(candidates()[winner], 1), 1))}.")
 
 
 def pair(scores: tuple[float, float]) -> str:

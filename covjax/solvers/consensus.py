@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from covjax.solvers.implicit import Tensor, as_fixed_point
+from covjax.solvers.fixed_point import as_fixed_point
+from covjax.solvers.implicit import Tensor
 
 Number = Float[Array, ""]
 Copies = Float[Array, "K *shape"]  # one for each term

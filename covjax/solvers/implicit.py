@@ -1,4 +1,4 @@
-"""Inner optima and fixed points, whose derivatives come from the conditions that they meet."""
+"""An inner optimum whose derivative comes from its optimality conditions."""
 
 from collections.abc import Callable
 from functools import partial
@@ -39,54 +39,6 @@ def argmin(
     return with_derivative(partial(_move_optimum, loss), found.point, inside, data), found.converged
 
 
-def settle(
-    step: Callable[[Tensor, Any], tuple[Tensor, Bool[Array, ""]]],
-    start: Tensor,
-    data: Any,
-    once: Bool[Array, ""],
-    max_steps: int,
-) -> tuple[Tensor, Bool[Array, ""]]:
-    """The fixed point of an iteration, differentiable in `data`, and whether it and its last step converged.
-
-    `once` says that the step does not depend on its point.
-    """
-    start, frozen = jax.lax.stop_gradient((start, data))
-    tolerance = float(jnp.finfo(start.dtype).eps) ** 0.4
-    Search = tuple[Tensor, Bool[Array, ""], Bool[Array, ""], int]
-
-    def iterate(search: Search) -> Search:
-        point, sound = step(search[0], frozen)
-        still = ~(jnp.abs(point - search[0]).max() > tolerance * jnp.abs(point).max())
-        return point, sound, once | still, search[3] + 1
-
-    first = (start, jnp.array(False), jnp.array(False), 0)
-    point, sound, still, _ = jax.lax.while_loop(lambda search: ~search[2] & (search[3] < max_steps), iterate, first)
-    return as_fixed_point(lambda *arguments: step(*arguments)[0], point, data, max_steps), sound & still
-
-
-def as_fixed_point(step: Callable[[Tensor, Any], Tensor], point: Tensor, data: Any, max_steps: int) -> Tensor:
-    """The point, differentiable in `data` as the one that the iteration `step(point, data)` settles on."""
-
-    def invert(operator: Callable[[Tensor], Tensor], right: Tensor) -> Tensor:
-        tolerance = jnp.finfo(right.dtype).eps ** 0.5
-
-        def unfinished(search: tuple[Tensor, Tensor, int]) -> Bool[Array, ""]:
-            return (jnp.abs(search[1]).max() > tolerance * jnp.abs(right).max()) & (search[2] < max_steps)
-
-        def improve(search: tuple[Tensor, Tensor, int]) -> tuple[Tensor, Tensor, int]:
-            solution, residual, steps = search
-            return solution + residual, residual - operator(residual), steps + 1
-
-        return jax.lax.while_loop(unfinished, improve, (jnp.zeros_like(right), right, 0))[0]
-
-    def move(point: Tensor, _: None, data: Any, change: Any) -> Tensor:
-        push = jax.jvp(partial(step, point), (data,), (change,))[1]
-        echo = jax.linearize(lambda near: step(near, data), point)[1]
-        return jax.lax.custom_linear_solve(lambda shift: shift - echo(shift), push, invert, invert)
-
-    return with_derivative(move, point, None, data)
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_derivative(sensitivity: Sensitivity, solution: Tensor, facts: Any, data: Any) -> Tensor:
     """The solution as it is, with the derivative in `data` that `sensitivity` gives."""
@@ -114,4 +66,11 @@ def _move_optimum(loss: Loss, point: Point, free: Bool[Array, " d"], data: Any, 
     scale = jnp.where(free, scale, 0)
     tolerance = float(jnp.finfo(point.dtype).eps) ** 0.6
     steps = min(10 * len(point), 1000)
-    return -scale * cg(lambda v: scale * curve(scale * v), scale * shift, tol=tolerance, maxiter=steps)[0]
+
+    def invert(operator: Callable[[Point], Point], right: Point) -> Point:
+        return cg(operator, right, tol=tolerance, maxiter=steps)[0]
+
+    # cg alone cannot be transposed, since its tolerance depends on the right-hand side.
+    return -scale * jax.lax.custom_linear_solve(
+        lambda v: scale * curve(scale * v), scale * shift, invert, symmetric=True
+    )

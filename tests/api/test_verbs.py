@@ -140,7 +140,7 @@ def test_clean_data_raises_no_warning_and_a_warning_points_at_the_caller():
 
 def test_a_predictor_that_gives_nan_is_an_error():
     with pytest.raises(ValueError, match="forecast for row 0 is not finite"):
-        cj.score(FromFeature(), Y, np.tile([1.0, np.nan], (ROWS, 1)))
+        cj.score(FromFeature(), Y, np.vstack([[1.0, np.nan], np.ones((ROWS - 1, 2))]))
 
 
 def test_devices_can_be_chosen_and_an_absent_one_is_an_error():

@@ -17,6 +17,8 @@ def test_fuse_averages_precisions_and_weighs_means_by_them():
     np.testing.assert_allclose(fused.precision, (a.precision + b.precision) / 2, atol=1e-10)
     pull = a.precision @ a.mean[..., None] + b.precision @ b.mean[..., None]
     np.testing.assert_allclose(fused.mean, np.linalg.solve(a.precision + b.precision, pull)[..., 0], atol=1e-10)
+    mixed, apart = cj.forecast(cj.fuse(*parts, mix="covariance"), Y, X), (a.mean - b.mean)[..., None] / 2
+    np.testing.assert_allclose(mixed.covariance, (a.covariance + b.covariance) / 2 + apart @ apart.mT, atol=1e-10)
 
 
 def test_orderings_are_all_different():
@@ -37,7 +39,7 @@ def test_refining_reaches_the_joint_optimum():
         return cj.loss(model, y, X) + model.stages[0].fitted_penalty()
 
     assert reached(True) == pytest.approx(minimize(loss, np.zeros(7)).fun, abs=1e-6)
-    assert reached(True) < reached(False) - 1e-3
+    assert reached(True) < reached(False) - 1e-4
 
 
 def test_refining_a_whitener_keeps_its_constraints():

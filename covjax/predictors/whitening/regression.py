@@ -22,7 +22,7 @@ from covjax.predictors.whitening.gram import gram_matrix
 from covjax.predictors.whitening.penalties import Pattern, Penalties
 from covjax.predictors.whitening.problem import Logarithms, Problem, Theta, diagonals, matrices, raised, with_diagonals
 from covjax.predictors.whitening.structured import norm_penalty, solve_structured
-from covjax.solvers.implicit import settle
+from covjax.solvers.fixed_point import settle
 from covjax.solvers.minimum import Point
 
 _SLIGHT_RIDGE = 1e-4

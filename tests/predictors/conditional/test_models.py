@@ -121,4 +121,4 @@ def test_gradients_pass_through_the_fit(x64, model):
     space = choose(model)
     loss = jax.jit(jax.value_and_grad(lambda at: validation_loss(space.place(model, at), jnp.array(Y), jnp.array(X))))
     point = space.point(model)
-    assert loss(point)[1][0] == pytest.approx((loss(point + 0.05)[0] - loss(point - 0.05)[0]) / 0.1, rel=0.02)
+    np.testing.assert_allclose(loss(point)[1][0], (loss(point + 0.05)[0] - loss(point - 0.05)[0]) / 0.1, rtol=0.02)

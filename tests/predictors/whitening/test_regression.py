@@ -97,7 +97,7 @@ def test_chunks_of_rows_add_up(monkeypatch):
 
 
 def test_norm_penalties_give_exact_zeros_and_rank():
-    assert not cj.fit(cj.regression(group_lasso=0.2), Y, X).slopes[1].any()
+    assert cj.fit(cj.regression(group_lasso=1), Y, X).slopes.any((1, 2)).tolist() == [True, False, False]
     slopes = cj.fit(cj.regression(nuclear=0.3, floor=0.2), Y, X).slopes
     assert np.linalg.matrix_rank(slopes.reshape(3, -1), tol=1e-10) == 1
 
@@ -130,7 +130,7 @@ def test_gradients_pass_through_the_fit(x64, model, y):
     point = space.point(model)
     for step in 1e-3 * np.eye(len(point)):
         slope = (loss(point + step)[0] - loss(point - step)[0]) / 2
-        assert loss(point)[1] @ step == pytest.approx(slope, rel=2e-2, abs=1e-8)
+        np.testing.assert_allclose(loss(point)[1] @ step, slope, rtol=2e-2, atol=1e-8)
 
 
 def test_tune_finds_the_ridge_that_a_grid_does():
