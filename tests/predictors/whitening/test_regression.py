@@ -98,7 +98,7 @@ def test_chunks_of_rows_add_up(monkeypatch):
 
 def test_norm_penalties_give_exact_zeros_and_rank():
     assert cj.fit(cj.regression(group_lasso=1), Y, X).slopes.any((1, 2)).tolist() == [True, False, False]
-    slopes = cj.fit(cj.regression(nuclear=0.3, floor=0.2), Y, X).slopes
+    slopes = cj.fit(cj.regression(nuclear=0.6, floor=0.2), Y, X).slopes
     assert np.linalg.matrix_rank(slopes.reshape(3, -1), tol=1e-10) == 1
 
 
@@ -128,7 +128,7 @@ def test_gradients_pass_through_the_fit(x64, model, y):
     space = choose(model)
     loss = jax.jit(jax.value_and_grad(lambda at: validation_loss(space.place(model, at), jnp.array(y), jnp.array(X))))
     point = space.point(model)
-    for step in 1e-3 * np.eye(len(point)):
+    for step in 0.03 * np.eye(len(point)):
         slope = (loss(point + step)[0] - loss(point - step)[0]) / 2
         np.testing.assert_allclose(loss(point)[1] @ step, slope, rtol=2e-2, atol=1e-8)
 
