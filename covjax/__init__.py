@@ -1,9 +1,10 @@
 """Covariance forecasts as pure JAX functions."""
 
-from covjax.api.diagnostics import ConvergenceWarning, DataWarning
+from covjax.api.diagnostics import ConvergenceWarning, DataWarning, InSampleWarning
 from covjax.api.inference import garch_estimates, paired_test
 from covjax.api.labelled import LabelledForecast
 from covjax.api.league import compare
+from covjax.api.posterior import posterior
 from covjax.api.search import search_chain, search_order
 from covjax.api.tuning import tune
 from covjax.api.verbs import fit, forecast, loss, predict, score
@@ -46,6 +47,8 @@ from covjax.predictors.moving.average import ewma, riskmetrics, sma
 from covjax.predictors.moving.iewma import cm_iewma, iewma
 from covjax.predictors.moving.shrinkage import ledoit_wolf
 from covjax.predictors.whitening.regression import regression
+from covjax.predictors.wishart.constructors import inverse_wishart, wishart
+from covjax.predictors.wishart.kernels import matern, periodic, rational_quadratic, rbf
 from covjax.tuning.auto import auto
 from covjax.tuning.space import hyperparameters
 
@@ -57,6 +60,7 @@ __all__ = [
     "DataWarning",
     "Fixed",
     "Forecast",
+    "InSampleWarning",
     "LabelledForecast",
     "NonNegative",
     "Positive",
@@ -91,12 +95,14 @@ __all__ = [
     "hidden_markov",
     "hyperparameters",
     "iewma",
+    "inverse_wishart",
     "lags",
     "ledoit_wolf",
     "local_covariance",
     "log_linear",
     "long_memory_decay",
     "loss",
+    "matern",
     "minmax_map",
     "moving_regression",
     "neural_cholesky",
@@ -104,10 +110,14 @@ __all__ = [
     "orderings",
     "paired_test",
     "past_outcomes",
+    "periodic",
     "permute",
+    "posterior",
     "precision_mix",
     "predict",
     "quantile_map",
+    "rational_quadratic",
+    "rbf",
     "read",
     "regimes",
     "regression",
@@ -124,5 +134,6 @@ __all__ = [
     "variance_mixture",
     "walk_forward",
     "window_decay",
+    "wishart",
     "with_features",
 ]

@@ -15,6 +15,7 @@ from covjax.core.predictor import Predictor
 from covjax.core.trees import is_traced, nodes
 from covjax.predictors.moving.correlations import MovingCorrelation
 from covjax.predictors.whitening.regression import Regression
+from covjax.predictors.wishart.process import WishartProcess
 
 _EXACT = 1e-10  # the unexplained share of a column's variance below which it is redundant
 _GONE_ROWS = 21
@@ -22,6 +23,10 @@ _GONE_ROWS = 21
 
 class DataWarning(UserWarning):
     """The data cannot support part of the forecast, which is still positive definite."""
+
+
+class InSampleWarning(DataWarning):
+    """Some of the results are for rows that the model was fitted on."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -100,6 +105,40 @@ def warn_if_unconverged(converged: Bool[np.ndarray, "..."]) -> None:
             "For combine, raise max_steps. For a fitted model, call fit on it again, or give it more rows.",
             ConvergenceWarning,
         )
+
+
+def require_no_divergence(predictor: Predictor) -> None:
+    """Raise if a stochastic fit blew up."""
+    for part in nodes(predictor, WishartProcess):
+        if not is_traced(part) and np.any(part.fitted.diverged):
+            raise FloatingPointError(
+                f"The fit of {part!r} diverged within {np.max(part.fitted.steps)} steps. Lower learning_rate"
+                f"{'' if part.form.noise else ', or use noise=True'}."
+            )
+
+
+def warn_if_in_sample(predictor: Predictor, y: Table) -> None:
+    """Warn about rows that a posterior over time has seen, along with their future."""
+    for part in nodes(predictor, WishartProcess):
+        if not is_traced(part) and part.form.inputs == "time":
+            rows = min(int(part.fitted.units.rows), len(y.values))
+            warn(
+                f"{part!r} counts time from y's first row, and was fitted up to {y.row_name(rows - 1)}, so its results "
+                "up to there are in sample. Use only the later rows, or compare or walk_forward.",
+                InSampleWarning,
+            )
+            return
+
+
+def warn_if_before_the_end(predictor: Predictor, y: Table) -> None:
+    """Warn if the row after y's last is, by its position, one of a posterior's training rows."""
+    for part in nodes(predictor, WishartProcess):
+        if not is_traced(part) and part.form.inputs == "time" and (rows := int(part.fitted.units.rows)) > len(y.values):
+            warn(
+                f"{part!r} counts time from y's first row, and was fitted on {rows} rows, but y has {len(y.values)}. "
+                "Give all rows from the first training row on.",
+                InSampleWarning,
+            )
 
 
 def require_finite(finite: Bool[np.ndarray, " T"], y: Table | None) -> None:

@@ -137,7 +137,7 @@ class LabelledForecast:
             values, labels = np.asarray(as_numbers(y, "y"), np.float64), self.labels
             labels = labels if values.ndim == 1 or (values.ndim == 2 and self._is_path) else Labels(labels.columns)
         else:
-            values, labels = _match_columns(y, self.labels)
+            values, labels = match_columns(y, self.labels)
         if self._is_path and values.ndim == 2 and len(values) != len(self):
             raise ValueError(f"The forecast has {len(self)} rows, but y has {len(values)}. Give the same rows.")
         if self._is_path and not self.labels.same_rows(labels):
@@ -151,10 +151,11 @@ def label_weights(weights: np.ndarray, labels: Labels) -> Any:
     return labels.table(weights, experts) if weights.ndim > 1 else labels.by_asset(weights, "weight", experts)
 
 
-def _match_columns(y: Any, expected: Labels) -> tuple[np.ndarray, Labels]:
+def match_columns(y: Any, expected: Labels) -> tuple[np.ndarray, Labels]:
+    """The numbers of y in the expected order of columns, and the labels of its rows."""
     table = as_table(y, "y")
     ours, theirs = list(expected.columns), list(table.labels.columns)
-    if type(expected) is Labels:
+    if Labels in (type(expected), type(table.labels)):
         return table.values, table.labels
     if odd := [name for name in ours + theirs if name not in ours or name not in theirs]:
         raise ValueError(f"y and the forecast have different columns: {listing(odd)}. Give the same ones.")

@@ -17,6 +17,7 @@ from covjax.api.alignment import next_features
 from covjax.api.inputs import Inputs, prepare
 from covjax.api.labelled import LabelledForecast
 from covjax.api.tables import Table
+from covjax.api.training import File, Watcher, fit_in_rounds, is_long
 from covjax.api.weighting import with_weights, without_weights
 from covjax.core.devices import Device
 from covjax.core.forecast import Forecast
@@ -46,15 +47,29 @@ class _Scored(NamedTuple):
 
 
 def fit(
-    p: Model, y: Any, x: Any = None, *, weights: Any = None, device: Where = None, allow_levels: bool = False
+    p: Model,
+    y: Any,
+    x: Any = None,
+    *,
+    weights: Any = None,
+    progress: Watcher = True,
+    checkpoint: File = None,
+    device: Where = None,
+    allow_levels: bool = False,
 ) -> Model:
     """A copy of the predictor with its coefficients estimated from these rows. Hyper-parameters stay as they are.
 
-    `weights`, one for each row, are for the feature models.
+    Args:
+        weights: one for each row, for the feature models.
+        progress: for a Wishart process, whether a long fit reports on standard error; or a function that is given
+            the steps taken, the most that will be, and the loss.
+        checkpoint: for a Wishart process, a file to save to every few seconds, and to resume from if it exists.
     """
     predictor, inputs = require_predictor(p, "fit"), prepare(y, x, device, allow_levels, p, weights)
+    if checkpoint is not None and (inputs.pure or not is_long(predictor)):
+        raise ValueError("checkpoint is for fitting a Wishart process to NumPy or frame input. Leave it out.")
     if weights is None:
-        return fit_inputs(predictor, inputs)
+        return fit_inputs(predictor, inputs, progress, checkpoint)
     return without_weights(fit_inputs(with_weights(predictor, weights, inputs.y), inputs))
 
 
@@ -65,6 +80,7 @@ def forecast(p: Predictor, y: Any, x: Any = None, *, device: Where = None, allow
     """
     inputs = prepare(y, x, device, allow_levels, p)
     inputs.admit(p, "forecast")
+    diagnostics.warn_if_in_sample(p, inputs.y)
     return _hand_back(*inputs.run(_checked_path, p), inputs, inputs.y)
 
 
@@ -110,11 +126,15 @@ def loss(p: Predictor, y: Any, x: Any = None, *, device: Where = None, allow_lev
     return result.loss if inputs.pure else np.float64(result.loss)
 
 
-def fit_inputs(predictor: Any, inputs: Inputs) -> Any:
+def fit_inputs(predictor: Any, inputs: Inputs, progress: Watcher = True, checkpoint: File = None) -> Any:
     """`fit` on prepared inputs."""
     if not predictor.has_coefficients:
         return predictor
-    fitted = inputs.run(fit_coefficients, predictor)
+    if is_long(predictor) and not inputs.pure:
+        fitted = fit_in_rounds(predictor, inputs, progress, checkpoint)
+    else:
+        fitted = inputs.run(fit_coefficients, predictor)
+        diagnostics.require_no_divergence(fitted)
     diagnostics.warn_about_overfitting(fitted, inputs.y)
     return fitted
 
@@ -124,6 +144,7 @@ def predict_inputs(
 ) -> Any:
     """`predict` on prepared inputs."""
     inputs.admit(predictor, "predict", rows_ahead=1)
+    diagnostics.warn_if_before_the_end(predictor, inputs.y)
     features = next_features(inputs.x, x_next, inputs.following)
     law, finite = inputs.run(_checked_next, predictor, features, horizon, cumulative)
     if not is_traced(law.ready):
@@ -133,6 +154,7 @@ def predict_inputs(
 
 def _score(predictor: Predictor, inputs: Inputs, verb: str) -> _Scored:
     inputs.admit(predictor, verb)
+    diagnostics.warn_if_in_sample(predictor, inputs.y)
     result = inputs.run(_scored_path, predictor)
     if not is_traced(result):
         diagnostics.require_finite(np.isfinite(result.log_likelihood) | ~np.asarray(result.scored), inputs.y)

@@ -96,6 +96,7 @@ def refit(
     else:
         models, converged = inputs.run(refit_path, job.predictor, cuts, window, job.space, job.plan)
         models = job.released(models)
+    diagnostics.require_no_divergence(models)
     if not is_traced(converged) and (failed := int((~np.asarray(converged)).sum())):
         message = f"Tuning stopped short at {failed} of {len(cuts)} dates. Raise max_steps, or start later."
         diagnostics.warn(message, diagnostics.ConvergenceWarning)

@@ -7,10 +7,10 @@ from typing import Any
 
 from covjax.api.inputs import Inputs
 from covjax.api.league import League, run_league
+from covjax.api.progress import Progress
 from covjax.api.verbs import predict_inputs
 from covjax.cli import outlook, source
 from covjax.cli.models import PRESETS, check_features, league_names, learned
-from covjax.cli.progress import Progress
 from covjax.cli.text import table
 
 _COLUMNS = {

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from covjax.api.dates import rows_a_year
+from covjax.api.progress import Progress
 from covjax.api.tuning import plan_job, run_job
 from covjax.api.verbs import fit_inputs, predict_inputs
 from covjax.cli import outlook, source
 from covjax.cli.models import DEFAULT, PRESETS, check_features, learned
-from covjax.cli.progress import Progress
 from covjax.cli.text import printable
 from covjax.core.parameters import row_count
 from covjax.io.writing import write_matrix

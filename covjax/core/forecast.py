@@ -121,14 +121,19 @@ class Forecast(eqx.Module):
 
     def residuals(self, y: Outcomes, among: Ready = True) -> Residuals:
         """Whiten the assets that are observed, ready and `among` those asked for."""
-        y = jnp.asarray(y)
-        if y.shape[-1:] != self.mean.shape[-1:]:
-            raise ValueError(f"The forecast has {self.mean.shape[-1]} assets, but y has shape {y.shape}.")
-        used = ~jnp.isnan(y) & self.ready & among
-        centred = jnp.where(used, y, 0) - jnp.where(used, self.mean, 0)
+        centred, used = self._centre(y, among)
         white, diagonal = self.scale.whiten_marginal(centred, used)
         return Residuals(jnp.where(used, white, 0), jnp.where(used, diagonal, 1), used)
 
     def scores(self, y: Outcomes, among: Ready = True) -> Scores:
         """The statistics behind `log_likelihood`."""
-        return Scores.of(self.residuals(y, among), self.dof, self.converged)
+        centred, used = self._centre(y, among)
+        distance, log_volume = self.scale.measure(centred, used)
+        return Scores(distance, log_volume, used.sum(-1, dtype=distance.dtype), self.dof, self.converged)
+
+    def _centre(self, y: Outcomes, among: Ready) -> tuple[Vectors, Flags]:
+        y = jnp.asarray(y)
+        if y.shape[-1:] != self.mean.shape[-1:]:
+            raise ValueError(f"The forecast has {self.mean.shape[-1]} assets, but y has shape {y.shape}.")
+        used = ~jnp.isnan(y) & self.ready & among
+        return jnp.where(used, y, 0) - jnp.where(used, self.mean, 0), used

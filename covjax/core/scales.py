@@ -4,6 +4,7 @@ import abc
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from covjax.core import factorisation, linalg
 from covjax.core.branching import shortcut
@@ -54,6 +55,11 @@ class Scale(eqx.Module):
             lambda: _broadcast(self.whiten(centred), used),
             lambda: _broadcast(Covariance.of(self.covariance).whiten_marginal(centred, used), used),
         )
+
+    def measure(self, centred: Vectors, used: Flags) -> tuple[Float[Array, " *batch"], Float[Array, " *batch"]]:
+        """centredᵀ Σ⁻¹ centred and ½ log det Σ, over the used assets. `centred` is zero for the others."""
+        white, diagonal = self.whiten_marginal(centred, used)
+        return (jnp.where(used, white, 0) ** 2).sum(-1), -jnp.log(jnp.where(used, diagonal, 1)).sum(-1)
 
 
 class Diagonal(Scale):

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import covjax as cj
+from covjax.api.progress import Progress
 from covjax.cli.main import main
 from covjax.cli.models import PRESETS, league_names
-from covjax.cli.progress import Progress
 from tests.samples import features, frame
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from covjax.core import linalg
 from covjax.core.decays import Decay
 from covjax.core.forecast import Forecast
-from covjax.core.parameters import Positive, Scalar, penalty_weight, positive
+from covjax.core.parameters import Parameter, Positive, Scalar, penalty_weight, positive
 from covjax.core.predictor import Row, Rows
 from covjax.core.scales import Whitener, all_or_none
 from covjax.features.box import Box
@@ -174,7 +174,7 @@ def regression(
     if ridge is None:
         ridge, standardise = (0.0, standardise) if set(on) - {"mean_ridge"} else (_SLIGHT_RIDGE, True)
     smooth = {name: weights[name] for name in ("intercept_ridge", "mean_ridge", "trace")}
-    norms = {name: on[name] for name in ("group_lasso", "nuclear", "row_lasso") if name in on}
+    norms: dict[str, Parameter] = {name: on[name] for name in ("group_lasso", "nuclear", "row_lasso") if name in on}
     return Regression(
         box=as_box(features),
         sampling=Sampling.of(decay, horizon),

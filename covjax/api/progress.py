@@ -5,20 +5,20 @@ import threading
 import time
 from typing import Self
 
-_PATIENCE = 1.0  # seconds before anything is shown
 _LOG_EVERY = 30.0
 
 
 class Progress:
     """A context that is called with each stage. A terminal gets one line that ticks; a log gets a line a stage."""
 
-    def __init__(self, quiet: bool):
-        self._quiet = quiet
-        self._stage = ""
+    def __init__(self, quiet: bool, patience: float = 1.0):
+        self._quiet, self._patience = quiet, patience  # seconds before anything is shown
+        self._stage = self._detail = ""
         self._done = threading.Event()
         self._thread = threading.Thread(target=self._tick, daemon=True)
 
-    def __call__(self, stage: str, done: int = 0, total: int = 1) -> None:
+    def __call__(self, stage: str, done: int = 0, total: int = 1, detail: str = "") -> None:
+        self._detail = detail
         self._stage = f"[{done + 1}/{total}] {stage}" if total > 1 else stage
 
     def __enter__(self) -> Self:
@@ -34,9 +34,9 @@ class Progress:
         terminal = sys.stderr.isatty()
         while not self._quiet and not self._done.wait(0.2):
             stage, elapsed = self._stage, time.monotonic() - start
-            if stage and elapsed > _PATIENCE and (terminal or stage != shown or elapsed - shown_at > _LOG_EVERY):
-                line = f"{stage} ({elapsed:.0f} s)"
-                print(f"\r{line:<70}" if terminal else line, end="" if terminal else "\n", file=sys.stderr, flush=True)
+            if stage and elapsed > self._patience and (terminal or stage != shown or elapsed - shown_at > _LOG_EVERY):
+                line = f"{stage}{self._detail} ({elapsed:.0f} s)"
+                print(f"\r{line:<79}" if terminal else line, end="" if terminal else "\n", file=sys.stderr, flush=True)
                 shown, shown_at = stage, elapsed
         if terminal and shown:
-            print(f"\r{'':<70}\r", end="", file=sys.stderr, flush=True)
+            print(f"\r{'':<79}\r", end="", file=sys.stderr, flush=True)

@@ -1,0 +1,1 @@
+"""The variational Wishart and inverse Wishart processes of Heaukulani and van der Wilk."""

@@ -1,0 +1,126 @@
+"""The evidence lower bound, estimated on a minibatch by reparametrised draws."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from covjax.core.predictor import Row, Rows
+from covjax.core.scores import Scores
+from covjax.predictors.wishart.kernels import Inputs, Kernel
+from covjax.predictors.wishart.likelihood import Construction
+from covjax.predictors.wishart.noise import Noise
+from covjax.predictors.wishart.sparse import Full, Posterior, Shared
+
+Number = Float[Array, ""]
+
+_VALIDATION_DRAWS = 8
+
+
+class Form(NamedTuple):
+    """Which model it is."""
+
+    inverse: bool
+    noise: bool
+    rank: int | None
+    degrees: int | None
+    tails: str
+    inputs: str
+    scale: str
+    posterior: str
+    inducing: int
+    batch: int
+    draws: int
+    validation: float
+
+    def sizes(self, n: int) -> tuple[int, int]:
+        """The shape of F."""
+        rows = self.rank or n
+        if rows > n:
+            raise ValueError(f"rank={rows} is more than the {n} assets. Lower it.")
+        if (degrees := self.degrees or rows) < rows:
+            raise ValueError(f"degrees={degrees} must be at least {rows}, or the covariance would be singular.")
+        return rows, degrees
+
+
+class Parameters(NamedTuple):
+    kernel: Kernel
+    points: Inputs
+    family: Shared | Full
+    mixing: Float[Array, "n K"]
+    stretch: Float[Array, " K"]  # the logarithms of factors on A's columns
+    noise: Noise | None
+    log_dof: Number | None  # of the Student-t degrees of freedom less 2
+
+
+class Bound(eqx.Module):
+    """The training problem, for outcomes of unit variance.
+
+    The optimiser moves a tree of steps from zero, and the parameters are `start` + `pace` × steps. That lets
+    one learning rate suit them all.
+    """
+
+    y: Rows
+    inputs: Inputs
+    usable: Bool[Array, " T"]
+    start: Parameters
+    pace: Parameters
+    form: Form = eqx.field(static=True)
+
+    def parameters(self, steps: Parameters) -> Parameters:
+        return jax.tree.map(lambda start, pace, step: start + pace * step, self.start, self.pace, steps)
+
+    def loss(self, steps: Parameters, key: PRNGKeyArray, all_rows: Bool[Array, ""]) -> Number:
+        """Minus the bound, for each row and asset."""
+        parameters, (row_key, draw_key) = self.parameters(steps), jax.random.split(key)
+        rows, held = self._validation_rows()
+        counts = jnp.cumsum(self.usable & (all_rows | ~jnp.zeros_like(self.usable).at[rows].max(held)))
+        size, total = min(self.form.batch, len(self.y)), jnp.maximum(counts[-1], 1).astype(self.y.dtype)
+        # One row from each of equal stretches: as unbiased as any rows at all, and less noisy.
+        ranks = (jnp.arange(size) + jax.random.uniform(row_key, (size,), total.dtype)) * total / size
+        batch = jnp.searchsorted(counts, jnp.minimum(ranks.astype(int), counts[-1] - 1), "right")
+        posterior, divergence = parameters.family.posterior(parameters.kernel, parameters.points)
+        divergence += 0 if parameters.noise is None else parameters.noise.divergence()
+        densities = self._densities(parameters, posterior, batch, draw_key, self.form.draws)
+        return (divergence / total - densities.mean()) / self.y.shape[1]
+
+    def validation_loss(self, steps: Parameters) -> Number:
+        """Minus the log predictive density of the held-out rows, always by the same draws."""
+        parameters, (rows, held) = self.parameters(steps), self._validation_rows()
+        posterior = parameters.family.posterior(parameters.kernel, parameters.points)[0]
+        densities = self._densities(parameters, posterior, rows, jax.random.key(0), _VALIDATION_DRAWS)
+        return -jnp.where(held, jax.nn.logsumexp(densities, 0), 0).sum()
+
+    def _validation_rows(self) -> tuple[Int[Array, " V"], Bool[Array, " V"]]:
+        """Rows spread evenly through the usable ones, and which of them count."""
+        counts, most = jnp.cumsum(self.usable), min(int(self.form.validation * len(self.y)) + 1, self.form.batch)
+        wanted = jnp.minimum((self.form.validation * counts[-1]).astype(int), most)
+        ranks = (2 * jnp.arange(most) + 1) * counts[-1] // jnp.maximum(2 * wanted, 1)
+        return jnp.minimum(jnp.searchsorted(counts, ranks, "right"), len(self.y) - 1), jnp.arange(most) < wanted
+
+    def _densities(
+        self, parameters: Parameters, posterior: Posterior, rows: Int[Array, " B"], key: PRNGKeyArray, draws: int
+    ) -> Float[Array, "draws B"]:
+        (value_key, noise_key), y = jax.random.split(key), self.y[rows]
+        mean, variance = posterior.moments(self.inputs[rows])
+        # Single-precision draws cost half as much, and their rounding is far below their noise.
+        shocks = jax.random.normal(value_key, (draws, *mean.shape), jnp.float32).astype(y.dtype)
+        values = (mean + jnp.sqrt(variance) * shocks).reshape(draws, len(y), *self.form.sizes(y.shape[1]))
+        noise = None if parameters.noise is None else parameters.noise.sample_variance(noise_key, draws)[:, None]
+        seen = ~jnp.isnan(y)
+        distance, log_volume = construction(parameters, noise, self.form).measure(values, jnp.nan_to_num(y), seen)
+        scores = Scores(distance, log_volume, seen.sum(1, dtype=y.dtype), dof_of(parameters), seen.any(1))
+        return jnp.where(scores.scored, scores.log_likelihood, 0)
+
+
+def construction(parameters: Any, noise: Row | None, form: Form) -> Construction:
+    """A is divided by √ν, so that processes of unit variance give an average F Fᵀ of the identity."""
+    degrees = form.sizes(len(parameters.mixing))[1]
+    mixing = parameters.mixing * jnp.exp(parameters.stretch) / degrees**0.5
+    return Construction(mixing, noise, form.inverse, form.rank is not None)
+
+
+def dof_of(parameters: Parameters) -> Number | None:
+    return None if parameters.log_dof is None else 2 + jnp.exp(parameters.log_dof)

@@ -1,0 +1,44 @@
+"""The white noise: a gamma posterior for each asset's precision, under one gamma prior that is itself learned."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import digamma, gammaln
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from covjax.core.predictor import Row
+
+Number = Float[Array, ""]
+
+
+class Noise(NamedTuple):
+    log_mean: Row  # of the precision
+    log_excess: Row  # of the shape over 1, so that the variance has a mean
+    prior_log_mean: Number
+    prior_log_shape: Number
+
+    @staticmethod
+    def near(variance: Row, rows: Number) -> "Noise":
+        log_mean = -jnp.log(variance)
+        return Noise(log_mean, jnp.full_like(variance, jnp.log(1 + rows / 20)), log_mean.mean(), 0 * log_mean[0])
+
+    @property
+    def shape(self) -> Row:
+        return 1 + jnp.exp(self.log_excess)
+
+    def typical_variance(self, inverse: bool) -> Row:
+        """The mean variance or, where precisions are what add up, the inverse of the mean precision."""
+        return jnp.exp(-self.log_mean) * (1 if inverse else self.shape / (self.shape - 1))
+
+    def sample_variance(self, key: PRNGKeyArray, count: int) -> Float[Array, "count n"]:
+        """Differentiable, by implicit reparametrisation."""
+        draws = jax.random.gamma(key, self.shape, (count, len(self.log_mean)), self.log_mean.dtype)
+        return self.shape / draws * jnp.exp(-self.log_mean)
+
+    def divergence(self) -> Number:
+        """Kullback and Leibler's, from the prior."""
+        own, prior = self.shape, jnp.exp(self.prior_log_shape)
+        log_ratio = jnp.log(own) - self.log_mean - self.prior_log_shape + self.prior_log_mean  # of the two rates
+        shapes = (own - prior) * digamma(own) - gammaln(own) + gammaln(prior)
+        return (shapes + prior * log_ratio + own * jnp.expm1(-log_ratio)).sum()

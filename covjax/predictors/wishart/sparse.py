@@ -1,0 +1,102 @@
+"""The variational posterior of many Gaussian processes with one kernel, through their values u at inducing points."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from covjax.core import linalg
+from covjax.predictors.wishart.kernels import Inputs, Kernel
+
+Number = Float[Array, ""]
+Square = Float[Array, "M M"]
+Values = Float[Array, "M G"]  # a column for each process
+
+
+class Posterior(NamedTuple):
+    """With a = projector · k(Z, x), process g has mean aᵀ weights[:, g] and variance k(x, x) − ‖a‖² + ‖roots[g] a‖²."""
+
+    kernel: Kernel
+    points: Float[Array, "M p"]
+    projector: Square
+    weights: Values
+    roots: Float[Array, "G M M"] | None
+
+    def moments(self, inputs: Inputs) -> tuple[Float[Array, "B G"], Float[Array, "B #G"]]:
+        basis = linalg.matmul(self.projector, self.kernel(self.points, inputs))
+        prior = self.kernel.of_gaps(jnp.zeros_like(inputs[0]))
+        variance = jnp.maximum(prior - (basis**2).sum(0), jnp.finfo(basis.dtype).eps * prior)[:, None]
+        if self.roots is not None:
+            spread = linalg.matmul(self.roots.reshape(-1, len(basis)), basis)
+            variance += (spread.reshape(len(self.roots), *basis.shape) ** 2).sum(1).T
+        return linalg.matmul(basis.T, self.weights), variance
+
+    def joint_shocks(self, key: PRNGKeyArray, inputs: Inputs, count: int) -> Float[Array, "count B G"]:
+        """Whole paths, less their mean and over their standard deviation."""
+        basis, (first, second) = linalg.matmul(self.projector, self.kernel(self.points, inputs)), jax.random.split(key)
+        (size, processes), dtype = self.weights.shape, basis.dtype
+        left = _jittered(self.kernel(inputs, inputs)) - linalg.matmul(basis.T, basis)
+        paths = linalg.matmul(linalg.cholesky(left), jax.random.normal(first, (count, len(inputs), processes), dtype))
+        if self.roots is not None:
+            values = linalg.matmul(jax.random.normal(second, (processes, count, size), dtype), self.roots)
+            paths += jnp.moveaxis(linalg.matmul(values, basis), 0, -1)
+        return paths * jax.lax.rsqrt(self.moments(inputs)[1])
+
+
+class Shared(NamedTuple):
+    """q(u) ∝ p(u) N(targets | u, diag(noise)): the prior, after noisy observations at the inducing points.
+
+    All processes share the noise, and so their covariance. The fit survives a change of kernel, which is
+    therefore learned quickly, and no matrix is ill conditioned.
+    """
+
+    targets: Values
+    log_noise: Float[Array, " M"]
+
+    def posterior(self, kernel: Kernel, points: Inputs) -> tuple[Posterior, Number]:
+        """The posterior, and its Kullback-Leibler divergence from the prior."""
+        prior, noise = kernel(points, points), jnp.exp(self.log_noise)
+        noise += jnp.finfo(noise.dtype).eps ** 0.6 * prior[0, 0]
+        projector = linalg.invert(linalg.cholesky(prior + jnp.diag(noise)))
+        weights = linalg.matmul(projector, self.targets)
+        pull = linalg.matmul(projector.T, weights)
+        distance = (weights**2).sum() - (noise[:, None] * pull**2).sum()
+        spread = (projector**2 * noise).sum() - len(noise) - jnp.log(linalg.diagonal(projector) ** 2 * noise).sum()
+        return Posterior(kernel, points, projector, weights, None), (distance + weights.shape[1] * spread) / 2
+
+    @staticmethod
+    def through(values: Values, noise: Number, kernel: Kernel, points: Inputs) -> "Shared":
+        """One whose mean at the inducing points is close to these values."""
+        factor = linalg.cholesky(
+            _jittered(kernel(points, points)) + noise / 10 * jnp.eye(len(points), dtype=noise.dtype)
+        )
+        return Shared(
+            values + 0.9 * noise * linalg.solve_factored(factor, values), jnp.full(len(points), jnp.log(noise))
+        )
+
+
+class Full(NamedTuple):
+    """The paper's family, whitened: u = chol(K) v, and each process's v has a mean and a covariance of its own."""
+
+    means: Values
+    roots: Float[Array, "G M M"]  # only the upper triangles count
+
+    def posterior(self, kernel: Kernel, points: Inputs) -> tuple[Posterior, Number]:
+        projector, roots = linalg.invert(linalg.cholesky(_jittered(kernel(points, points)))), jnp.triu(self.roots)
+        log_volume = jnp.log(jnp.einsum("gii->gi", self.roots) ** 2).sum()
+        divergence = ((self.means**2).sum() + (roots**2).sum() - self.means.size - log_volume) / 2
+        return Posterior(kernel, points, projector, self.means, roots), divergence
+
+    @staticmethod
+    def like(shared: Shared, kernel: Kernel, points: Inputs) -> "Full":
+        factor = linalg.cholesky(_jittered(kernel(points, points)))
+        weighed = factor.T * jnp.exp(-shared.log_noise)
+        precision = jnp.eye(len(points), dtype=factor.dtype) + linalg.matmul(weighed, factor)
+        covariance = linalg.solve_factored(linalg.cholesky(precision), jnp.eye(len(points), dtype=factor.dtype))
+        means = linalg.matmul(covariance, linalg.matmul(weighed, shared.targets))
+        return Full(means, jnp.broadcast_to(linalg.cholesky(covariance).T, (means.shape[1], *covariance.shape)))
+
+
+def _jittered(covariance: Float[Array, "A A"]) -> Float[Array, "A A"]:
+    return linalg.with_diagonal(covariance, linalg.diagonal(covariance) * (1 + jnp.finfo(covariance.dtype).eps ** 0.5))
