@@ -7,11 +7,7 @@ from bench.data import Library
 from bench.timing import header, row
 
 _WARM_UP = 100
-MODELS = {
-    "wishart": cj.wishart(),
-    "inverse_wishart": cj.inverse_wishart(),
-    "wishart, full": cj.wishart(posterior="full"),
-}
+MODELS = {"wishart": cj.wishart(), "inverse_wishart": cj.inverse_wishart()}
 
 
 def simulate(rows: int, assets: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -37,17 +33,19 @@ def best_ewma_error(y: np.ndarray, truth: np.ndarray) -> float:
     return min(error(cj.forecast(cj.ewma(halflife), y).covariance, truth) for halflife in np.geomspace(5, 300, 15))
 
 
-def coverage(model: cj.Predictor, y: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
-    """The share of the true volatilities, and of the true correlations, inside the 90% bands."""
+def coverage(model: cj.Predictor, y: np.ndarray, truth: np.ndarray) -> tuple[float, float, float]:
+    """The share of the true covariances, volatilities and correlations inside the 90% bands."""
     posterior, volatility = cj.posterior(model, y), np.einsum("tii->ti", truth) ** 0.5
     correlation, pairs = truth / volatility[:, :, None] / volatility[:, None], np.triu_indices(y.shape[1], 1)
-    bands = (posterior.band("volatility"), volatility), (posterior.band("correlation"), correlation)
+    bands = zip(
+        map(posterior.band, ("covariance", "volatility", "correlation")), (truth, volatility, correlation), strict=True
+    )
     inside = [(band.lower <= true) & (true <= band.upper) for band, true in bands]
-    return inside[0].mean(), inside[1][:, *pairs].mean()
+    return inside[0][:, *np.triu_indices(y.shape[1])].mean(), inside[1].mean(), inside[2][:, *pairs].mean()
 
 
 def run(library: Library) -> None:
-    header("assets", "model", "error", "best EWMA's", "volatilities covered", "correlations covered")
+    header("assets", "model", "error", "best EWMA's", "covariances covered", "volatilities", "correlations")
     for assets in (3, 8):
         samples = [simulate(1500, assets, seed) for seed in range(5)]
         ewma = np.mean([best_ewma_error(*sample) for sample in samples])

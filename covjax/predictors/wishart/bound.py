@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from covjax.core.predictor import Row, Rows
@@ -48,17 +49,20 @@ class Form(NamedTuple):
 class Parameters(NamedTuple):
     kernel: Kernel
     points: Inputs
-    family: Shared | Full
+    family: Any  # Shared or Full; None once a posterior sums it up
     mixing: Float[Array, "n K"]
     stretch: Float[Array, " K"]  # the logarithms of factors on A's columns
     noise: Noise | None
     log_dof: Number | None  # of the Student-t degrees of freedom less 2
 
 
+Steps = tuple[Float[Array, " d"], Shared | Full]  # the many small leaves are joined, which compiles faster
+
+
 class Bound(eqx.Module):
     """The training problem, for outcomes of unit variance.
 
-    The optimiser moves a tree of steps from zero, and the parameters are `start` + `pace` × steps. That lets
+    The optimiser moves steps from zero, and the parameters are `start` + `pace` × steps. That lets
     one learning rate suit them all.
     """
 
@@ -69,10 +73,19 @@ class Bound(eqx.Module):
     pace: Parameters
     form: Form = eqx.field(static=True)
 
-    def parameters(self, steps: Parameters) -> Parameters:
-        return jax.tree.map(lambda start, pace, step: start + pace * step, self.start, self.pace, steps)
+    def no_steps(self) -> Steps:
+        small, family = jax.tree.map(
+            jnp.zeros_like, (ravel_pytree(self.start._replace(family=None))[0], self.start.family)
+        )
+        return small, Full(family.means, family.roots.repeat(family.means.shape[1], 0)) if isinstance(
+            family, Full
+        ) else family
 
-    def loss(self, steps: Parameters, key: PRNGKeyArray, all_rows: Bool[Array, ""]) -> Number:
+    def parameters(self, steps: Steps) -> Parameters:
+        tree = ravel_pytree(self.start._replace(family=None))[1](steps[0])._replace(family=steps[1])
+        return jax.tree.map(lambda start, pace, step: start + pace * step, self.start, self.pace, tree)
+
+    def loss(self, steps: Steps, key: PRNGKeyArray, all_rows: Bool[Array, ""]) -> Number:
         """Minus the bound, for each row and asset."""
         parameters, (row_key, draw_key) = self.parameters(steps), jax.random.split(key)
         rows, held = self._validation_rows()
@@ -86,7 +99,7 @@ class Bound(eqx.Module):
         densities = self._densities(parameters, posterior, batch, draw_key, self.form.draws)
         return (divergence / total - densities.mean()) / self.y.shape[1]
 
-    def validation_loss(self, steps: Parameters) -> Number:
+    def validation_loss(self, steps: Steps) -> Number:
         """Minus the log predictive density of the held-out rows, always by the same draws."""
         parameters, (rows, held) = self.parameters(steps), self._validation_rows()
         posterior = parameters.family.posterior(parameters.kernel, parameters.points)[0]
@@ -115,7 +128,7 @@ class Bound(eqx.Module):
         return jnp.where(scores.scored, scores.log_likelihood, 0)
 
 
-def construction(parameters: Any, noise: Row | None, form: Form) -> Construction:
+def construction(parameters: Parameters, noise: Row | None, form: Form) -> Construction:
     """A is divided by √ν, so that processes of unit variance give an average F Fᵀ of the identity."""
     degrees = form.sizes(len(parameters.mixing))[1]
     mixing = parameters.mixing * jnp.exp(parameters.stretch) / degrees**0.5

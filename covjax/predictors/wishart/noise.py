@@ -11,10 +11,12 @@ from covjax.core.predictor import Row
 
 Number = Float[Array, ""]
 
+_LEAST_SHAPE = 3.0
+
 
 class Noise(NamedTuple):
     log_mean: Row  # of the precision
-    log_excess: Row  # of the shape over 1, so that the variance has a mean
+    log_excess: Row  # of the shape over its least
     prior_log_mean: Number
     prior_log_shape: Number
 
@@ -25,16 +27,20 @@ class Noise(NamedTuple):
 
     @property
     def shape(self) -> Row:
-        return 1 + jnp.exp(self.log_excess)
+        return _LEAST_SHAPE + jnp.exp(self.log_excess)
 
     def typical_variance(self, inverse: bool) -> Row:
         """The mean variance or, where precisions are what add up, the inverse of the mean precision."""
         return jnp.exp(-self.log_mean) * (1 if inverse else self.shape / (self.shape - 1))
 
     def sample_variance(self, key: PRNGKeyArray, count: int) -> Float[Array, "count n"]:
-        """Differentiable, by implicit reparametrisation."""
-        draws = jax.random.gamma(key, self.shape, (count, len(self.log_mean)), self.log_mean.dtype)
-        return self.shape / draws * jnp.exp(-self.log_mean)
+        """By Wilson and Hilferty's cube of a normal, whose quantiles are within 0.3% of probability at these shapes.
+
+        An exact gamma draw and its derivative are loops, which would be most of a factored model's step.
+        """
+        shocks = jax.random.normal(key, (count, len(self.log_mean)), self.log_mean.dtype)
+        spread = 1 / (9 * self.shape)
+        return jnp.exp(-self.log_mean) / jnp.maximum(1 - spread + jnp.sqrt(spread) * shocks, 0.01) ** 3
 
     def divergence(self) -> Number:
         """Kullback and Leibler's, from the prior."""

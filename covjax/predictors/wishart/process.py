@@ -43,7 +43,7 @@ class Run(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    parameters: Parameters  # without the family, which the posterior sums up
+    parameters: Parameters
     posterior: Posterior
     units: Units
     steps: Int[Array, ""]
@@ -102,9 +102,8 @@ class WishartProcess(Predictor):
     def finish(self, run: Run) -> Self:
         parameters, descent = run.bound.parameters(run.descent.parameters), run.descent
         posterior = parameters.family.posterior(parameters.kernel, parameters.points)[0]
-        none: Any = None
         found = Estimates(
-            parameters._replace(family=none), posterior, run.units, descent.steps, descent.loss, descent.diverged
+            parameters._replace(family=None), posterior, run.units, descent.steps, descent.loss, descent.diverged
         )
         fixed = jax.tree.map(
             lambda leaf: Fixed(leaf) if is_real(leaf) else leaf, found, is_leaf=lambda node: isinstance(node, Kernel)
@@ -155,7 +154,7 @@ class WishartProcess(Predictor):
             spread = jnp.sqrt(jnp.where(squares > 0, squares, 1))
         units = Units(volatility, ready, centre, spread, len(y) - usable[::-1].argmax())
         bound = pose(y, jnp.nan_to_num((raw - centre) / spread), usable, self.kernel, self.form, self._earlier(units))
-        return Run(bound, units, begin(jax.tree.map(jnp.zeros_like, bound.start), self.schedule))
+        return Run(bound, units, begin(bound.no_steps(), self.schedule))
 
     def _earlier(self, units: Units) -> Earlier | None:
         """The last fit, if it had the same assets and inputs."""

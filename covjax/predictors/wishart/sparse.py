@@ -21,15 +21,15 @@ class Posterior(NamedTuple):
     points: Float[Array, "M p"]
     projector: Square
     weights: Values
-    roots: Float[Array, "G M M"] | None
+    roots: Float[Array, "G M M"] | None = None
 
     def moments(self, inputs: Inputs) -> tuple[Float[Array, "B G"], Float[Array, "B #G"]]:
         basis = linalg.matmul(self.projector, self.kernel(self.points, inputs))
         prior = self.kernel.of_gaps(jnp.zeros_like(inputs[0]))
         variance = jnp.maximum(prior - (basis**2).sum(0), jnp.finfo(basis.dtype).eps * prior)[:, None]
         if self.roots is not None:
-            spread = linalg.matmul(self.roots.reshape(-1, len(basis)), basis)
-            variance += (spread.reshape(len(self.roots), *basis.shape) ** 2).sum(1).T
+            spread = linalg.matmul(self.roots.reshape(-1, len(basis)), basis).reshape(-1, *basis.shape)
+            variance += (spread**2).sum(1).T
         return linalg.matmul(basis.T, self.weights), variance
 
     def joint_shocks(self, key: PRNGKeyArray, inputs: Inputs, count: int) -> Float[Array, "count B G"]:
@@ -63,7 +63,7 @@ class Shared(NamedTuple):
         pull = linalg.matmul(projector.T, weights)
         distance = (weights**2).sum() - (noise[:, None] * pull**2).sum()
         spread = (projector**2 * noise).sum() - len(noise) - jnp.log(linalg.diagonal(projector) ** 2 * noise).sum()
-        return Posterior(kernel, points, projector, weights, None), (distance + weights.shape[1] * spread) / 2
+        return Posterior(kernel, points, projector, weights), (distance + weights.shape[1] * spread) / 2
 
     @staticmethod
     def through(values: Values, noise: Number, kernel: Kernel, points: Inputs) -> "Shared":
@@ -83,9 +83,10 @@ class Full(NamedTuple):
     roots: Float[Array, "G M M"]  # only the upper triangles count
 
     def posterior(self, kernel: Kernel, points: Inputs) -> tuple[Posterior, Number]:
-        projector, roots = linalg.invert(linalg.cholesky(_jittered(kernel(points, points)))), jnp.triu(self.roots)
-        log_volume = jnp.log(jnp.einsum("gii->gi", self.roots) ** 2).sum()
-        divergence = ((self.means**2).sum() + (roots**2).sum() - self.means.size - log_volume) / 2
+        projector = linalg.invert(linalg.cholesky(_jittered(kernel(points, points))))
+        roots = jnp.triu(self.roots)
+        squares, log_volume = (self.means**2).sum() + (roots**2).sum(), jnp.log(linalg.diagonal(self.roots) ** 2).sum()
+        divergence = (squares - self.means.size - log_volume) / 2
         return Posterior(kernel, points, projector, self.means, roots), divergence
 
     @staticmethod
@@ -95,7 +96,7 @@ class Full(NamedTuple):
         precision = jnp.eye(len(points), dtype=factor.dtype) + linalg.matmul(weighed, factor)
         covariance = linalg.solve_factored(linalg.cholesky(precision), jnp.eye(len(points), dtype=factor.dtype))
         means = linalg.matmul(covariance, linalg.matmul(weighed, shared.targets))
-        return Full(means, jnp.broadcast_to(linalg.cholesky(covariance).T, (means.shape[1], *covariance.shape)))
+        return Full(means, linalg.cholesky(covariance).T[None])  # one root for all, to be broadcast
 
 
 def _jittered(covariance: Float[Array, "A A"]) -> Float[Array, "A A"]:
