@@ -11,7 +11,7 @@ from bench.timing import machine
 
 SECTIONS = (
     *("speed", "gradients", "scaling", "updates", "fitting", "regret", "accuracy", "forgetting"),
-    *("features", "residuals", "whitener", "recovery", "variational", "protocol"),
+    *("features", "residuals", "whitener", "recovery", "variational", "protocol", "spreads"),
 )
 
 

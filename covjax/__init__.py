@@ -6,6 +6,7 @@ from covjax.api.labelled import LabelledForecast
 from covjax.api.league import compare
 from covjax.api.posterior import posterior
 from covjax.api.search import search_chain, search_order
+from covjax.api.signals import most_predictable, stationary_points
 from covjax.api.tuning import tune
 from covjax.api.verbs import fit, forecast, loss, predict, score
 from covjax.api.walking import walk_forward
@@ -27,6 +28,7 @@ from covjax.features.departures import departures
 from covjax.features.history import lags, past_outcomes, trailing_means
 from covjax.io.example import example_returns
 from covjax.io.reading import read
+from covjax.predictable.predictor import predictable_mean
 from covjax.predictors.adaptive.covariance import adaptive_covariance
 from covjax.predictors.adaptive.variances import variance_mixture
 from covjax.predictors.conditional.diagonal import diagonal
@@ -104,6 +106,7 @@ __all__ = [
     "loss",
     "matern",
     "minmax_map",
+    "most_predictable",
     "moving_regression",
     "neural_cholesky",
     "no_decay",
@@ -115,6 +118,7 @@ __all__ = [
     "posterior",
     "precision_mix",
     "predict",
+    "predictable_mean",
     "quantile_map",
     "rational_quadratic",
     "rbf",
@@ -127,6 +131,7 @@ __all__ = [
     "search_order",
     "sigmoid_decay",
     "sma",
+    "stationary_points",
     "strata",
     "student_t",
     "trailing_means",

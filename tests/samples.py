@@ -30,6 +30,10 @@ def frame(rows=ROWS, assets=ASSETS, seed=0):
     return pd.DataFrame(returns(rows, assets, seed), dates, [chr(ord("A") + i) for i in range(assets)])
 
 
+def small_wishart(make=cj.wishart, **options):
+    return make(cj.matern(30, 0.1) + cj.rbf(1000), inducing=8, batch=32, max_steps=100, **options)
+
+
 def with_gaps(y):
     """A late listing, a halt, a holiday and a delisting."""
     y = y.copy()

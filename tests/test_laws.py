@@ -12,9 +12,9 @@ import pytest
 import covjax as cj
 from covjax.core.trees import cast
 from covjax.tuning.space import choose
-from tests.samples import ASSETS, ROWS, OwnVariance, features, marginal_log_density, returns, with_gaps
+from tests.samples import ASSETS, ROWS, OwnVariance, features, marginal_log_density, returns, small_wishart, with_gaps
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("ignore::covjax.InSampleWarning")]
 
 CASES = {
     "constant": lambda: cj.constant(mean=True),
@@ -46,6 +46,9 @@ CASES = {
     "local": lambda: cj.gaussian(cj.local_covariance(horizon=2)),
     "neural": lambda: cj.neural_cholesky(1, 0.05),
     "hidden_markov": cj.hidden_markov,
+    "predictable": lambda: cj.predictable_mean(2, offset=True, ridge=0.01, components=2),
+    "wishart": lambda: small_wishart(rank=2),
+    "inverse_wishart": lambda: small_wishart(cj.inverse_wishart, posterior="full", inputs="features"),
 }
 CLEAN, GAPPY = returns(), with_gaps(returns())
 X = features()

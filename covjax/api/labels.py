@@ -34,6 +34,10 @@ class Labels:
         """One value for each column, or for each of other `assets`."""
         return values
 
+    def columns_by_asset(self, values: Shaped[np.ndarray, "n C"], assets: Sequence[Any] | None = None) -> Any:
+        """As `by_asset`, for several components."""
+        return values
+
     def by_row(self, values: Shaped[np.ndarray, " T"], name: str) -> Any:
         """One value for each row."""
         return values
@@ -73,6 +77,9 @@ class PandasLabels(Labels):
     def by_asset(self, values: Shaped[np.ndarray, " n"], name: str, assets: Sequence[Any] | None = None) -> Any:
         return pd.Series(values, self._assets(assets), name=name)
 
+    def columns_by_asset(self, values: Shaped[np.ndarray, "n C"], assets: Sequence[Any] | None = None) -> Any:
+        return pd.DataFrame(values, self._assets(assets), component_names(values.shape[1]))
+
     def by_row(self, values: Shaped[np.ndarray, " T"], name: str) -> Any:
         return pd.Series(values, self.index, name=name)
 
@@ -104,6 +111,10 @@ class FrameLabels(Labels):
     def by_asset(self, values: Shaped[np.ndarray, " n"], name: str, assets: Sequence[Any] | None = None) -> Any:
         return self._frame({"asset" if assets is None else "name": list(self._assets(assets)), name: values})
 
+    def columns_by_asset(self, values: Shaped[np.ndarray, "n C"], assets: Sequence[Any] | None = None) -> Any:
+        columns = dict(zip(component_names(values.shape[1]), values.T, strict=True))
+        return self._frame({"asset" if assets is None else "name": list(self._assets(assets))} | columns)
+
     def by_row(self, values: Shaped[np.ndarray, " T"], name: str) -> Any:
         if self.dates is None:
             return nw.new_series(name, values, backend=self.backend).to_native()
@@ -134,6 +145,10 @@ class FrameLabels(Labels):
 
     def _frame(self, columns: dict[str, Any]) -> Any:
         return nw.from_dict(columns, backend=self.backend).to_native()
+
+
+def component_names(count: int) -> list[str]:
+    return [f"component {position + 1}" for position in range(count)]
 
 
 def listing(names: Sequence[Any], most: int = 12) -> str:

@@ -2,10 +2,8 @@
 
 import argparse
 import math
-import re
 from typing import Any
 
-from covjax.api.inputs import Inputs
 from covjax.api.league import League, run_league
 from covjax.api.progress import Progress
 from covjax.api.verbs import predict_inputs
@@ -30,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--models", type=_models, metavar="A,B", help=f"some of: {', '.join(PRESETS)} (default: up to auto)"
     )
     parser.add_argument(
-        "--walk-forward", type=_every, metavar="EVERY", help="refit every so many rows, or each M, Q or Y"
+        "--walk-forward", type=source.schedule_of, metavar="EVERY", help="refit every so many rows, or each M, Q or Y"
     )
 
 
@@ -43,7 +41,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
         league = run_league(
             {name: preset.build() for name, preset in presets.items()},
             inputs,
-            _test_start(options.test_start, inputs),
+            source.test_start_of(options.test_start, inputs),
             [name for name, preset in presets.items() if preset.tuned],
             options.periods_per_year,
             progress,
@@ -89,16 +87,6 @@ def _league_text(league: League) -> str:
 
     rows = [[e["predictor"], *(cell(e[key], style) for key, (_, style) in _COLUMNS.items())] for e in _entries(league)]
     return table(["predictor", *(title for title, _ in _COLUMNS.values())], rows)
-
-
-def _test_start(text: str | None, inputs: Inputs) -> Any:
-    if text is None or re.fullmatch(r"0?\.\d+", text):
-        return float(text or 0.5)
-    return int(text) if inputs.y.dates is None and text.isdigit() else text
-
-
-def _every(text: str) -> int | str:
-    return int(text) if text.isdigit() else text.upper()
 
 
 def _models(text: str) -> list[str]:

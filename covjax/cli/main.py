@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 from covjax import __version__
 from covjax.api.diagnostics import ConvergenceWarning, DataWarning
-from covjax.cli import compare, devices, predict
+from covjax.cli import compare, devices, predict, predictable
 from covjax.cli.text import printable
 
-_COMMANDS = {"compare": compare, "predict": predict, "devices": devices}
+_COMMANDS = {"compare": compare, "predict": predict, "predictable": predictable, "devices": devices}
 # The library's messages name its arguments; here the same choices are flags.
 _FLAGS = {r"allow_levels=True": "--allow-levels", r"^test_start=": "--test-start ", r"^y has ": "The data has "}
 

@@ -1,6 +1,7 @@
 """The data that a command works on."""
 
 import argparse
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -26,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-cache", action="store_true", help="neither read nor write the compile cache")
 
 
-def load(options: argparse.Namespace) -> Inputs:
+def load(options: argparse.Namespace, levels: bool = False) -> Inputs:
     """Read and check the data, and get ready to compile for it."""
     device = pick_device(options.device)
     frame = example_returns() if options.example else read(options.file)
@@ -35,7 +36,9 @@ def load(options: argparse.Namespace) -> Inputs:
     kept = [name for name in (_pick(options.columns, names) if options.columns else names) if name not in dropped]
     if not kept:
         raise ValueError("No columns are left. Drop fewer.")
-    inputs = prepare(frame[kept], _features(options), device, options.allow_levels, lagged=not options.known_in_advance)
+    inputs = prepare(
+        frame[kept], _features(options), device, options.allow_levels or levels, lagged=not options.known_in_advance
+    )
     if inputs.x is not None and inputs.following is None:
         raise ValueError(
             f"{options.features} has no features for the row after {inputs.y.row_name(len(frame) - 1)}. "
@@ -88,3 +91,15 @@ def _positive(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+
+
+def test_start_of(text: str | None, inputs: Inputs) -> Any:
+    """A fraction, a row number or a date, as `--test-start` gives it."""
+    if text is None or re.fullmatch(r"0?\.\d+", text):
+        return float(text or 0.5)
+    return int(text) if inputs.y.dates is None and text.isdigit() else text
+
+
+def schedule_of(text: str) -> int | str:
+    """A number of rows or a calendar period, as `--walk-forward` gives it."""
+    return int(text) if text.isdigit() else text.upper()

@@ -1,7 +1,8 @@
 """Batched triangular algebra. A root is an upper triangular U with Σ = U Uᵀ."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from covjax.core.lapack import cholesky as cholesky
 from covjax.core.lapack import invert
@@ -37,6 +38,13 @@ def diagonal(matrices: Matrices) -> Vectors:
 
 def with_diagonal(matrices: Matrices | float, values: Vectors) -> Matrices:
     return jnp.where(jnp.eye(values.shape[-1], dtype=bool), values[..., None], matrices)
+
+
+def pair_places(k: int) -> Int[np.ndarray, "k k"]:
+    """Where each entry of a symmetric matrix is in the list of its upper triangle, row by row."""
+    upper, places = np.triu_indices(k), np.zeros((k, k), int)
+    places[upper] = places.T[upper] = np.arange(len(upper[0]))
+    return places
 
 
 def restrict(matrices: Matrices, kept: Flags) -> Matrices:

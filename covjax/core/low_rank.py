@@ -86,7 +86,7 @@ class LowRank(Scale):
         dtype = jnp.result_type(values, self.specific)
         prior = (
             jnp.zeros((*batch, k), dtype),
-            jnp.broadcast_to(jnp.eye(k, dtype=dtype), (*self.specific.shape[:-1], k, k)),
+            jnp.broadcast_to(jnp.eye(k, dtype=dtype), (*self.loadings.shape[:-2], k, k)),
         )
         given = jnp.broadcast_to(values.astype(dtype), (*batch, n))
         groups = grouped(self.loadings, 0), grouped(self.specific[..., None], 1), grouped(given[..., None], 0)

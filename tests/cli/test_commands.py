@@ -142,3 +142,16 @@ def test_features_are_lagged_unless_known_in_advance(covjax):
     np.testing.assert_allclose(result["covariance"], expected.covariance, rtol=1e-6)
     assert "needs --features" in covjax("predict returns.csv --model regression")[2]
     assert "would ignore --features" in covjax("predict returns.csv --model ewma --features vix.csv")[2]
+
+
+def test_predictable_takes_returns_or_log_prices(covjax):
+    result = json.loads(covjax("predictable returns.csv --lags 2 --json")[1])["components"][0]
+    found = cj.most_predictable(frame(), 2)
+    np.testing.assert_allclose(result["weights"], found.weights, rtol=1e-6)
+    assert result["out_of_sample_error"] == pytest.approx(found.out_of_sample_error)
+
+    (5 + frame().cumsum()).to_csv("prices.csv")
+    assert "pass --log-prices" in covjax("predictable prices.csv")[2]
+    status, output, _ = covjax("predictable prices.csv --log-prices --components 2")
+    assert status == 0
+    assert f"{cj.most_predictable(frame().cumsum(), changes=True).error:.4g}" in output

@@ -11,7 +11,7 @@ from covjax.core.factorisation import precision_of
 from covjax.core.predictor import Rows
 from covjax.core.scales import all_or_none
 from covjax.predictors.conditional.sample import Design, Sample, sum_ahead
-from covjax.predictors.whitening.problem import Theta, matrices, pair_places, pair_products
+from covjax.predictors.whitening.problem import Theta, matrices, pair_products
 
 _CHUNK_NUMBERS = 2**20
 
@@ -39,7 +39,7 @@ def gram_matrix(sample: Sample, theta: Theta) -> Float[Array, "m*(1+p) m*(1+p)"]
 
     blank = jnp.zeros((len(placeholder), q * (q + 1) // 2), y.dtype)
     total, _ = jax.lax.scan(jax.checkpoint(add, prevent_cse=False), blank, size * jnp.arange(count))
-    return total[pair_places(m)][..., pair_places(q)].swapaxes(1, 2).reshape(m * q, m * q)
+    return total[linalg.pair_places(m)][..., linalg.pair_places(q)].swapaxes(1, 2).reshape(m * q, m * q)
 
 
 def _expected_products(y: Rows, design: Design, theta: Theta) -> Float[Array, "pairs T"]:

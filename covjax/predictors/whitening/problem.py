@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from covjax.core import linalg
 from covjax.core.predictor import Row
@@ -38,7 +38,7 @@ class Logarithms(NamedTuple):
         if self.products is None:
             hessian = linalg.matmul(self.columns * curvature, self.columns.T)
         else:
-            hessian = linalg.matmul(self.products, curvature)[pair_places(len(own))]
+            hessian = linalg.matmul(self.products, curvature)[linalg.pair_places(len(own))]
         return -linalg.matvec(hessian, own), hessian  # true of any sum of logarithms of linear functions
 
 
@@ -92,10 +92,3 @@ def pair_products(columns: Float[Array, "k T"]) -> Float[Array, "k*(k+1)/2 T"]:
     """The upper triangle of each outer product. Rows run along the last axis, where they are quick to multiply."""
     first, second = np.triu_indices(len(columns))
     return columns[first] * columns[second]
-
-
-def pair_places(k: int) -> Int[np.ndarray, "k k"]:
-    """Where `pair_products` keeps each entry."""
-    upper, places = np.triu_indices(k), np.zeros((k, k), int)
-    places[upper] = places.T[upper] = np.arange(len(upper[0]))
-    return places

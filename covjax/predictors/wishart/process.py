@@ -90,8 +90,8 @@ class WishartProcess(Predictor):
         if self.task == "done":
             return self
         run = jax.lax.stop_gradient(self)._begin(*jax.lax.stop_gradient((y, x)))
-        if self.task == "begin":
-            return dataclasses.replace(self, run=run)
+        if self.task == "begin":  # it forecasts from its start, for any stage that follows it
+            return dataclasses.replace(self.finish(run), run=run)
         descent = jax.lax.while_loop(lambda d: d.unfinished, lambda d: self.train(run._replace(descent=d)), run.descent)
         return self.finish(run._replace(descent=descent))
 

@@ -1,0 +1,1 @@
+"""The combination of series that its own past predicts best, after Geebelen and others."""

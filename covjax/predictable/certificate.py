@@ -1,0 +1,123 @@
+"""A lower bound on every combination's error, from the semidefinite relaxation.
+
+The error is the quadratic form of all blocks in β ⊗ w, and stays the same whatever skew parts the blocks have.
+Freeing the regressors' part of that vector from w leaves the least eigenvalue of a Schur complement. So any
+skew parts give a bound, which is concave in them. With one regressor, or two series, the best bound is exact.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from covjax.core import linalg
+from covjax.core.predictor import Row
+from covjax.core.spectra import eigh
+from covjax.predictable.descent import Local, polish
+from covjax.predictable.moments import recombined
+from covjax.predictable.sphere import Number, Sphere
+from covjax.solvers.lbfgs import minimise
+
+Skews = Float[Array, "pairs n n"]
+
+_ROUNDS = 6
+
+
+class _Ascent(NamedTuple):
+    skews: Skews
+    bound: Number  # as a share of the best error known
+    witness: Row  # the combination that the relaxation likes best
+    rounds: Int[Array, ""]
+
+
+def tolerance(like: Array) -> float:
+    """The share of the error within which a bound counts as a proof."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.45
+
+
+def certify(sphere: Sphere, found: Local, steps: int) -> tuple[Local, Number]:
+    """The minimum found, or a better one that the relaxation points to, and the bound."""
+    Search = tuple[Local, Number, Array, int]
+
+    def attempt(search: Search) -> Search:
+        best, bound, _, attempts = search
+        ascent = _bound(_centred(sphere, best), best.w, steps)
+        bound = jnp.maximum(bound, ascent.bound * best.error)
+        other = jax.lax.cond(_is_open(ascent.bound), lambda: polish(sphere, ascent.witness), lambda: best)
+        better = other.error < best.error * (1 - tolerance(bound))
+        return jax.tree.map(lambda new, old: jnp.where(better, new, old), other, best), bound, better, attempts + 1
+
+    first = found, jnp.zeros_like(found.error), jnp.array(True), 0
+    best, bound, _, _ = jax.lax.while_loop(lambda search: search[2] & (search[3] < 3), attempt, first)
+    return best, jnp.minimum(bound, best.error)
+
+
+def _centred(sphere: Sphere, best: Local) -> Sphere:
+    """The same problem with b = 0 and an error of 1 at the best point, and regressors orthonormal on average."""
+    beta, blocks = sphere.fitted(best.w, sphere.images(best.w))[0], sphere.blocks(sphere.skews)
+    turn = linalg.invert(linalg.cholesky(linalg.diagonal(blocks[1:, 1:]).mean(-1)))
+    rows = jnp.concatenate([beta[None] * jax.lax.rsqrt(best.error), jnp.pad(turn, ((0, 0), (1, 0)))])
+    upper = recombined(blocks, rows)[np.triu_indices(sphere.count)]
+    return Sphere((upper + upper.mT) / 2, (upper - upper.mT) / 2, sphere.basis)
+
+
+def _bound(sphere: Sphere, w: Row, steps: int) -> _Ascent:
+    def judge(best: _Ascent, skews: Skews) -> tuple[_Ascent, None]:
+        values, vectors = _spectrum(sphere, skews)
+        own = _Ascent(skews, values[0], vectors[:, 0], best.rounds)
+        return jax.tree.map(lambda new, old: jnp.where(values[0] > best.bound, new, old), own, best), None
+
+    def climb(best: _Ascent) -> _Ascent:
+        pace, softness = 0.05 / len(w) ** 0.5, jnp.maximum(1 - best.bound, 1e-4) / 2 ** (1 + best.rounds)
+
+        def moved(point: Float[Array, " d"]) -> Skews:
+            free = point.reshape(-1, len(w), len(w))
+            first, second = np.triu_indices(sphere.count)
+            return best.skews.at[np.flatnonzero(first != second)].add(pace * (free - free.mT))
+
+        def soft_loss(point: Float[Array, " d"]) -> Number:
+            return softness * jax.nn.logsumexp(-_spectrum(sphere, moved(point))[0] / softness)
+
+        start = jnp.zeros((len(sphere.pairs) - sphere.count) * len(w) ** 2, w.dtype)
+        skews = moved(minimise(soft_loss, start, max(steps // _ROUNDS, 1), tolerance=1e-4).point)
+        return jax.lax.scan(
+            judge, best._replace(rounds=best.rounds + 1), jnp.stack([skews, _touching(sphere, skews, w)])
+        )[0]
+
+    def search(best: _Ascent) -> _Ascent:
+        # The data's own skew parts always give a bound: Box and Tiao's, in which the whole past may predict w.
+        shares = jnp.array([1, 0.7, 0], w.dtype)
+        best = jax.lax.scan(lambda best, share: judge(best, share * sphere.skews), best, shares)[0]
+        rounds = _ROUNDS if steps >= 5 * _ROUNDS else 0
+        return (
+            jax.lax.while_loop(lambda best: _is_open(best.bound) & (best.rounds < rounds), climb, best)
+            if rounds
+            else best
+        )
+
+    nothing = _Ascent(sphere.skews, jnp.array(-jnp.inf, w.dtype), w, jnp.array(0))
+    first = judge(nothing, _touching(sphere, jnp.zeros_like(sphere.skews), w))[0]
+    return jax.lax.cond(_is_open(first.bound), search, lambda best: best, first)
+
+
+def _touching(sphere: Sphere, skews: Skews, w: Row) -> Skews:
+    """The nearest skew parts under which no regressor of any combination helps to predict w, as a proof needs."""
+    own = slice(1, sphere.count)
+    pulls = linalg.matmul(w, sphere.pairs[own] + skews[own])
+    return skews.at[own].add(pulls[:, :, None] * w - w[:, None] * pulls[:, None])
+
+
+def _spectrum(sphere: Sphere, skews: Skews) -> tuple[Row, Float[Array, "n n"]]:
+    """Of the Schur complement. The values are NaN if the regressors' blocks are not positive definite."""
+    n = len(sphere.basis)
+    whole = sphere.blocks(skews).swapaxes(1, 2).reshape(sphere.count * n, -1)
+    white = linalg.solve(linalg.cholesky(whole[n:, n:]), whole[n:, :n], lower=True)
+    schur = whole[:n, :n] - linalg.matmul(white.T, white)
+    values, vectors = eigh(jnp.nan_to_num(schur))
+    return jnp.where(jnp.isfinite(schur).all(), values, jnp.nan), vectors
+
+
+def _is_open(bound: Number) -> Array:
+    return ~(bound >= 1 - tolerance(bound))
