@@ -1,5 +1,6 @@
 """The most predictable combination: its solvers against each other and SciPy, and out of sample on ETFs."""
 
+import time
 import warnings
 from collections.abc import Iterator
 from functools import partial
@@ -13,7 +14,7 @@ import covjax as cj
 from bench.data import FILES, Library
 from bench.timing import header, in_fresh_process, row, seconds, warm
 
-_STARTS, _LAGS = 32, 5
+_LAGS = 5
 
 
 def small_problems(count: int) -> Iterator[tuple[np.ndarray, int, np.ndarray | None]]:
@@ -50,7 +51,7 @@ def planted(rows: int = 5000, series: int = 200, seed: int = 0) -> tuple[np.ndar
     return sources @ rng.normal(size=(series, series)), sources[:, 0]
 
 
-def scipy_multistart(y: np.ndarray, whiten: bool) -> float:
+def scipy_multistart(y: np.ndarray, starts: int, whiten: bool, tolerance: float) -> float:
     """L-BFGS-B on the same Gram matrices, with b eliminated and an analytic gradient."""
     n, rng = y.shape[1], np.random.default_rng(0)
     y = np.linalg.qr(y)[0] if whiten else y
@@ -64,7 +65,9 @@ def scipy_multistart(y: np.ndarray, whiten: bool) -> float:
         error = beta @ scalars[0] / scalars[0, 0]
         return error, 2 * (beta @ (beta @ images) - error * images[0, 0]) / scalars[0, 0]
 
-    return min(minimize(loss, rng.normal(size=n), jac=True, method="L-BFGS-B").fun for _ in range(_STARTS))
+    options = {"ftol": 0, "gtol": tolerance}
+    points = rng.normal(size=(starts, n)) / n**0.5
+    return min(minimize(loss, start, jac=True, method="L-BFGS-B", options=options).fun for start in points)
 
 
 def box_tiao_error(y: np.ndarray, lags: int, cuts: np.ndarray, changes: bool) -> float:
@@ -115,19 +118,28 @@ def run(library: Library) -> None:
 
 def _speed() -> None:
     y, source = planted()
-    search = partial(cj.most_predictable, y, _LAGS, starts=_STARTS)
-    found, ours = search(), warm(lambda: search().error, repeats=9)[0]
+    found = cj.most_predictable(y, _LAGS)
     likeness = abs(np.corrcoef(y @ found.weights, source)[0, 1])
-    print(f"200 series: correlation {likeness:.3f} with the source, error {found.error:.6f}, proven={found.proven}.")
-    print(f"covjax takes {in_fresh_process(_cold):.3g} s cold and {ours:.3g} s warm.\n")
-    header("SciPy multistart", "s", "warm ratio", "error")
-    for title, whiten in {"on the series": False, "on whitened series": True}.items():
-        least = []
-        time = seconds(lambda: least.append(scipy_multistart(y, whiten)))  # noqa: B023
-        row(title, f"{time:.3g}", f"{time / ours:.0f}", f"{least[0]:.6f}")
+    print(
+        f"200 series: correlation {likeness:.3f} with the source, proven={found.proven}, {in_fresh_process(_cold):.2g} s cold.\n"
+    )
+    header("starts", "covjax warm, s", "SciPy, s", "ratio", "SciPy on whitened series, s", "ratio")
+    for starts in (32, 256):
+        ours = warm(partial(lambda starts: cj.most_predictable(y, _LAGS, starts=starts).error, starts), repeats=9)[0]
+        theirs = [_time_to_optimum(y, starts, whiten, found.error) for whiten in (False, True)]
+        row(starts, f"{ours:.3g}", *(cell for own in theirs for cell in (f"{own:.3g}", f"{own / ours:.1f}")))
     print()
+
+
+def _time_to_optimum(y: np.ndarray, starts: int, whiten: bool, optimum: float) -> float:
+    """At the loosest tolerance with which SciPy comes within 1e-6 of it."""
+    for tolerance in 10.0 ** -np.arange(4, 9):
+        start = time.perf_counter()
+        if scipy_multistart(y, starts, whiten, tolerance) < optimum + 1e-6:
+            return time.perf_counter() - start
+    return np.nan
 
 
 def _cold() -> float:
     y = planted()[0]
-    return seconds(lambda: cj.most_predictable(y, _LAGS, starts=_STARTS).error)
+    return seconds(lambda: cj.most_predictable(y, _LAGS).error)

@@ -122,7 +122,8 @@ class MostPredictable:
         every = every or -(-(len(y.values) - first) // _REFITS)
         model = self.untuned or self.predictor
         model = dataclasses.replace(model, estimates=None, search=model.search._replace(prove=False))
-        refits = refit(model, self.inputs, first, every, window, self.untuned and plan_job(model, self.inputs))
+        job = None if self.untuned is None else plan_job(model, self.inputs)
+        refits = refit(model, self.inputs, first, every, window, job)
         actual, expected = (part[first:] for part in refits.measure(self.inputs, _combinations))
         library = jnp if self.inputs.pure else np
         error = library.nansum((actual - expected) ** 2, 0) / library.nansum((actual + 0 * expected) ** 2, 0)

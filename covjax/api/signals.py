@@ -18,7 +18,6 @@ from covjax.api.running import in_float64, to_numpy
 from covjax.api.tables import Table, as_table
 from covjax.api.tuning import plan_job, run_job
 from covjax.api.verbs import Where
-from covjax.core import linalg
 from covjax.core.decays import Decay
 from covjax.core.parameters import Scalar, row_count
 from covjax.core.predictor import FeatureRows, Rows, fit_coefficients
@@ -26,7 +25,6 @@ from covjax.core.trees import is_traced
 from covjax.predictable import macaulay
 from covjax.predictable.predictor import Predictable, predictable_mean
 from covjax.predictable.solve import describe
-from covjax.predictable.sphere import Sphere
 
 
 def most_predictable(
@@ -102,12 +100,12 @@ def stationary_points(
             "matrix grows exponentially. Use most_predictable, which finds the best point at any size."
         )
     data = data.on_host()
-    moments, sphere = data.run(_sphere, model)
-    directions, continuum = macaulay.real_stationary_directions(sphere.pairs[linalg.pair_places(k + 1)])
+    moments = data.run(_moments, model)
+    directions, continuum = macaulay.real_stationary_directions(moments.blocks, moments.size)
     if continuum:
         diagnostics.warn("A continuum of combinations with coefficients of 0 is stationary too, and is not listed.")
     with in_float64(data.device):
-        found = to_numpy([describe(moments, sphere.basis @ w) for w in directions])
+        found = to_numpy([describe(moments, w) for w in directions])
     columns = [
         ("error", ""),
         *(("coefficient", i + 1) for i in range(k)),
@@ -139,7 +137,7 @@ def _check(fitted: Predictable, y: Table) -> None:
     unknowns = sum(part.shape[1] for part in components[:3])
     if rows < 2 or (rows <= unknowns and not fitted.ridge.value > 0):
         raise ValueError(
-            f"Only {rows:.0f} rows are complete with their lags, for {unknowns} unknowns, so some combination would fit "
+            f"Only {rows:.0f} rows are complete with their lags, for {unknowns} unknowns, so a combination would fit "
             "by chance. Give more rows, drop series with gaps, or set a ridge."
         )
     if not (np.abs(components.weights).sum(1) > 0).all() or not np.isfinite(components.error).all():
@@ -151,6 +149,5 @@ def _check(fitted: Predictable, y: Table) -> None:
 
 
 @eqx.filter_jit
-def _sphere(model: Predictable, y: Rows, x: FeatureRows) -> Any:
-    moments, n = model.moments(y, x)[0], y.shape[1]
-    return moments, Sphere.of(moments, jnp.zeros(()), jnp.ones(n, bool), jnp.zeros((n, 1)))
+def _moments(model: Predictable, y: Rows, x: FeatureRows) -> Any:
+    return model.moments(y, x)[0]

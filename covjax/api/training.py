@@ -61,8 +61,8 @@ class _Store:
         self._arrays = {} if path is None else read_checkpoint(path, self._fingerprint)
 
     def restore(self, prefix: str, fresh: Any) -> Any:
-        leaves, structure = jax.tree.flatten(fresh)
-        return structure.unflatten(self._arrays.get(f"{prefix}{i}", leaf) for i, leaf in enumerate(leaves))
+        leaves = [self._arrays.get(f"{prefix}{i}", leaf) for i, leaf in enumerate(jax.tree.leaves(fresh))]
+        return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
 
     def save(self, prefix: str, state: Any, now: bool) -> None:
         if self._path is not None and (now or time.monotonic() > self._saved_at + _SAVE_EVERY):

@@ -81,10 +81,11 @@ def _text(facts: dict[str, Any], tested: int) -> str:
     rows.append(
         ["global optimum", *("proven" if c["proven"] else f"at least {c['lower_bound']:.4g}" for c in components)]
     )
+    change = "'s change" * facts["log_prices"]
     lines = [
         "",
         table(["", *(f"combination {position + 1}" for position in range(len(components)))], rows),
-        f"Weights scale {'the change of ' * facts['log_prices']}each combination to a mean square of 1. An error of 1 means no skill.",
-        f"Trust the error out of sample: on the last {tested} rows, each search saw only earlier ones. No costs are counted.",
+        f"Each combination{change} has a mean square of 1, so an error of 1 means no skill.",
+        f"Out of sample means the last {tested} rows, each forecast by a search that saw only earlier ones.",
     ]
     return "\n".join(lines)

@@ -59,7 +59,7 @@ def _centred(sphere: Sphere, best: Local) -> Sphere:
     beta, blocks = sphere.fitted(best.w, sphere.images(best.w))[0], sphere.blocks(sphere.skews)
     turn = linalg.invert(linalg.cholesky(linalg.diagonal(blocks[1:, 1:]).mean(-1)))
     rows = jnp.concatenate([beta[None] * jax.lax.rsqrt(best.error), jnp.pad(turn, ((0, 0), (1, 0)))])
-    upper = recombined(blocks, rows)[np.triu_indices(sphere.count)]
+    upper = recombined(blocks, rows)[np.triu_indices(sphere.terms)]
     return Sphere((upper + upper.mT) / 2, (upper - upper.mT) / 2, sphere.basis)
 
 
@@ -74,13 +74,13 @@ def _bound(sphere: Sphere, w: Row, steps: int) -> _Ascent:
 
         def moved(point: Float[Array, " d"]) -> Skews:
             free = point.reshape(-1, len(w), len(w))
-            first, second = np.triu_indices(sphere.count)
+            first, second = np.triu_indices(sphere.terms)
             return best.skews.at[np.flatnonzero(first != second)].add(pace * (free - free.mT))
 
         def soft_loss(point: Float[Array, " d"]) -> Number:
             return softness * jax.nn.logsumexp(-_spectrum(sphere, moved(point))[0] / softness)
 
-        start = jnp.zeros((len(sphere.pairs) - sphere.count) * len(w) ** 2, w.dtype)
+        start = jnp.zeros((len(sphere.pairs) - sphere.terms) * len(w) ** 2, w.dtype)
         skews = moved(minimise(soft_loss, start, max(steps // _ROUNDS, 1), tolerance=1e-4).point)
         return jax.lax.scan(
             judge, best._replace(rounds=best.rounds + 1), jnp.stack([skews, _touching(sphere, skews, w)])
@@ -104,7 +104,7 @@ def _bound(sphere: Sphere, w: Row, steps: int) -> _Ascent:
 
 def _touching(sphere: Sphere, skews: Skews, w: Row) -> Skews:
     """The nearest skew parts under which no regressor of any combination helps to predict w, as a proof needs."""
-    own = slice(1, sphere.count)
+    own = slice(1, sphere.terms)
     pulls = linalg.matmul(w, sphere.pairs[own] + skews[own])
     return skews.at[own].add(pulls[:, :, None] * w - w[:, None] * pulls[:, None])
 
@@ -112,7 +112,7 @@ def _touching(sphere: Sphere, skews: Skews, w: Row) -> Skews:
 def _spectrum(sphere: Sphere, skews: Skews) -> tuple[Row, Float[Array, "n n"]]:
     """Of the Schur complement. The values are NaN if the regressors' blocks are not positive definite."""
     n = len(sphere.basis)
-    whole = sphere.blocks(skews).swapaxes(1, 2).reshape(sphere.count * n, -1)
+    whole = sphere.blocks(skews).swapaxes(1, 2).reshape(sphere.terms * n, -1)
     white = linalg.solve(linalg.cholesky(whole[n:, n:]), whole[n:, :n], lower=True)
     schur = whole[:n, :n] - linalg.matmul(white.T, white)
     values, vectors = eigh(jnp.nan_to_num(schur))

@@ -27,7 +27,7 @@ def best_of_starts(sphere: Sphere, starts: int, seed: int) -> Local:
     points = jax.random.normal(jax.random.key(seed), (starts, n), jnp.float32).astype(dtype)
     # Each start first follows one regressor, up or down, so that none of them goes untried.
     turns = jnp.arange(starts)
-    leads = jax.nn.one_hot(turns // 2 % (2 * sphere.count - 2), sphere.count - 1, dtype=dtype) * (
+    leads = jax.nn.one_hot(turns // 2 % (2 * sphere.terms - 2), sphere.terms - 1, dtype=dtype) * (
         1 - turns[:, None] % 2 * 2
     )
     points, errors = jax.vmap(_conjugate_gradients, (None, 0, 0))(sphere, points, leads)

@@ -9,6 +9,7 @@ Ranks are decided as it goes, so this is NumPy, and cannot be traced.
 import functools
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -21,14 +22,16 @@ _MOST_COLUMNS = 2500
 _ZERO, _REAL = 1e-10, 1e-7
 
 
-def real_stationary_directions(blocks: Blocks) -> tuple[Float[np.ndarray, "points n"], bool]:
-    """A unit w for each isolated real stationary point, and whether there is also a continuum at b = 0.
-
-    The blocks are symmetric, for combinations scaled by wᵀw = 1.
-    """
+def real_stationary_directions(blocks: Any, size: Any) -> tuple[Float[np.ndarray, "points n"], bool]:
+    """Weights for each isolated real stationary point, and whether there is also a continuum at b = 0."""
     count, _, n, _ = blocks.shape
+    scale = np.sqrt(np.diag(size))
+    if not scale.all() or np.linalg.eigvalsh(size / np.outer(scale, scale))[0] < _ZERO:
+        raise ValueError("The series are collinear or constant, so no stationary point is isolated. Drop some.")
     if n == 1:
         return np.ones((1, 1)), False
+    whitener = np.linalg.inv(np.linalg.cholesky(size))
+    blocks = whitener @ (blocks + blocks.mT) @ whitener.T
     sizes = np.sqrt(np.einsum("iiaa->i", blocks) / n)
     blocks = blocks / np.outer(sizes, sizes)[..., None, None]
     # At b = 0 all of an eigenspace of the first block is stationary in w, and only k equations cut it down.
@@ -45,7 +48,7 @@ def real_stationary_directions(blocks: Blocks) -> tuple[Float[np.ndarray, "point
             null = _span(np.einsum("wbir,i->wbr", null[:, _shifts(count, degrees[1] - 1, 1)], form))
         roots = _roots(null, n, degrees[0], rng)
         if roots is not None and (points := _verified(blocks, roots)) is not None:
-            return points, continuum
+            return points @ whitener, continuum
     raise ValueError(
         "The stationary points are not isolated, or are too close to tell apart. Drop collinear series, "
         "or use most_predictable for the best one."

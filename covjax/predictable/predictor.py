@@ -34,7 +34,7 @@ class Estimates(NamedTuple):
 
 
 class Predictable(BlockPredictor):
-    """See `predictable_mean`. With `regressors`, x starts with that many blocks of n columns, which replace the lags."""
+    """See `predictable_mean`. With `regressors`, x starts with so many blocks of n columns, in the lags' place."""
 
     ridge: Parameter
     decay: Decay | None
@@ -46,7 +46,8 @@ class Predictable(BlockPredictor):
     estimates: Estimates | None = None  # with every array of reals in a Fixed
 
     def __repr__(self) -> str:
-        return f"predictable_mean({self.lags}, ridge={self.ridge!r}{'' if self.decay is None else f', decay={self.decay!r}'})"
+        decay = "" if self.decay is None else f", decay={self.decay!r}"
+        return f"predictable_mean({self.lags}, ridge={self.ridge!r}{decay})"
 
     @property
     def fitted(self) -> Estimates:
@@ -108,11 +109,11 @@ class Predictable(BlockPredictor):
         recent, expected = jnp.concatenate([state, y]), self.combinations(state, y, x)[1]
         # Each series moves with the combinations by its regression on them.
         loadings = linalg.matmul(components.weights, size)
-        covariance = size - linalg.matmul(loadings.T * (1 - components.error), loadings)
+        explained = linalg.matmul(loadings.T * (1 - components.error), loadings)
+        known = ~jnp.isnan(expected).any(1)  # after a gap, the forecast is the training law
         base = recent[self.lags - 1 : -1] if self.changes else origin
-        known = ~jnp.isnan(expected).any(1, keepdims=True) & (rows > len(size))
         mean = jnp.nan_to_num(base) + centre + linalg.matmul(jnp.nan_to_num(expected), loadings)
-        law = Forecast.dense(jnp.broadcast_to(covariance, (len(y), *size.shape)), mean, known)
+        law = Forecast.dense(size - known[:, None, None] * explained, mean, ~jnp.isnan(base) & (rows > len(size)))
         return recent[len(y) :], law.replace(converged=law.converged & converged)
 
     def combinations(self, state: Recent, y: Rows, x: FeatureRows) -> tuple[Combined, Combined]:

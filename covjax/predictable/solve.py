@@ -53,8 +53,10 @@ def solve(moments: Moments, ridge: Number, search: Search) -> tuple[Components, 
             sphere = Sphere.of(moments, ridge, _support(*frozen, search), earlier)
             found = best_of_starts(jax.lax.stop_gradient(sphere), search.starts, search.seed)
         weights = linalg.matvec(sphere.basis, differentiable(sphere, found.w))
-        gap = found.error - bound
-        own = Components._make((*describe(moments, weights), bound, gap * (gap > tolerance(gap) * found.error)))
+        weights, slopes, inputs, error = describe(moments, weights)
+        gap = (found.error - bound) * (bound < found.error * (1 - tolerance(bound)))
+        objective = error + ridge * (weights**2 * linalg.diagonal(moments.size)).sum()
+        own = Components(weights, slopes, inputs, error, jnp.maximum(objective - gap, 0), gap)
         return earlier.at[:, position].set(own.weights), (own, found.converged)
 
     blank = jnp.zeros((n, search.components), ridge.dtype)

@@ -46,7 +46,7 @@ class Sphere(NamedTuple):
         return Sphere((turned + turned.mT) / 2, (turned - turned.mT) / 2, basis)
 
     @property
-    def count(self) -> int:
+    def terms(self) -> int:
         """1 + k."""
         return int((2 * len(self.pairs)) ** 0.5)
 
@@ -55,15 +55,15 @@ class Sphere(NamedTuple):
 
     def fitted(self, w: Row, images: Images) -> tuple[Float[Array, " 1+k"], Float[Array, "k k"]]:
         """The best β for this w, and the Cholesky factor of its regressors' moments."""
-        scalars = (images * w).sum(1)[linalg.pair_places(self.count)]
+        scalars = (images * w).sum(1)[linalg.pair_places(self.terms)]
         factor = linalg.cholesky(
-            scalars[1:, 1:] + jnp.finfo(w.dtype).tiny ** 0.5 * jnp.eye(self.count - 1, dtype=w.dtype)
+            scalars[1:, 1:] + jnp.finfo(w.dtype).tiny ** 0.5 * jnp.eye(self.terms - 1, dtype=w.dtype)
         )
         return jnp.append(jnp.ones(1, w.dtype), -linalg.solve_factored(factor, scalars[1:, :1])), factor
 
     def shares(self, beta: Float[Array, " 1+k"]) -> Float[Array, " pairs"]:
         """The weight of each pair in M."""
-        first, second = np.triu_indices(self.count)
+        first, second = np.triu_indices(self.terms)
         return jnp.where(first == second, 1, 2) * beta[first] * beta[second]
 
     def residual(self, w: Row, images: Images) -> tuple[Number, Row]:
@@ -77,12 +77,12 @@ class Sphere(NamedTuple):
         beta, factor = self.fitted(w, images)
         matrix = linalg.matmul(self.shares(beta), self.pairs.reshape(len(images), -1)).reshape(len(w), -1)
         error, gradient = self.residual(w, images)
-        coupling = linalg.solve(factor, 2 * linalg.matmul(beta, images[linalg.pair_places(self.count)[1:]]), lower=True)
+        coupling = linalg.solve(factor, 2 * linalg.matmul(beta, images[linalg.pair_places(self.terms)[1:]]), lower=True)
         across = gradient[:, None] * w + w[:, None] * gradient
         flat = matrix - linalg.matmul(coupling.T, coupling) - across
         return flat + error * (linalg.outer(w) - jnp.eye(len(w), dtype=w.dtype))
 
     def blocks(self, skews: Float[Array, "pairs n n"]) -> Blocks:
         """All blocks, with these skew parts."""
-        places, order = linalg.pair_places(self.count), np.arange(self.count)
+        places, order = linalg.pair_places(self.terms), np.arange(self.terms)
         return self.pairs[places] + np.sign(order - order[:, None]).astype(np.int8)[..., None, None] * skews[places]

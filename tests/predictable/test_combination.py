@@ -52,7 +52,9 @@ def test_the_polynomial_solver_misses_no_turning_point_of_the_circle():
 def test_a_root_at_infinity_is_left_out():
     past = np.roll(Y[:, :2], 1, 0) @ [[1, 2], [0.5, 1]]  # one combination has no regressor at all
     points = cj.stationary_points(Y[:, :2], regressors=[past])
-    assert np.abs(points["coefficient"]).max(axis=None) < 1e3
+    # The regressor is always a multiple of one series, so the turning points are its best and worst correlations.
+    least = np.linalg.lstsq(Y[:, :2], past[:, 0])[1][0] / (past[:, 0] ** 2).sum()
+    np.testing.assert_allclose(points["error"], [least, 1])
 
 
 def test_the_polynomial_solver_names_its_limits():
@@ -70,7 +72,7 @@ def test_one_bad_start_is_rescued_by_the_relaxation():
 
 
 def test_inputs_an_offset_gaps_and_a_decay_are_weighted_least_squares():
-    inputs, y = np.random.default_rng(2).normal(size=(600, 2)), Y + [5, 0, -3, 1]
+    inputs, y = np.random.default_rng(2).normal(size=(600, 2)), Y + np.array([5, 0, -3, 1])
     y[:, 0] += inputs[:, 0]
     y[100, 2] = np.nan
     found = cj.most_predictable(y, 2, inputs, offset=True, decay=200)

@@ -52,7 +52,7 @@ def predictive_densities(
     predictor = cast(predictor, y.dtype)
 
     def densities(model: Predictor) -> Float[Array, " H"]:
-        def step(state: Any, row: int) -> tuple[Any, Float[Array, ""]]:
+        def step(state: Any, row: Array) -> tuple[Any, Float[Array, ""]]:
             return cast(model.drift(state), y.dtype), model.predict(state, take(x_future, row)).log_likelihood(
                 future[row]
             )
