@@ -120,9 +120,8 @@ def _speed() -> None:
     y, source = planted()
     found = cj.most_predictable(y, _LAGS)
     likeness = abs(np.corrcoef(y @ found.weights, source)[0, 1])
-    print(
-        f"200 series: correlation {likeness:.3f} with the source, proven={found.proven}, {in_fresh_process(_cold):.2g} s cold.\n"
-    )
+    cold = in_fresh_process(_cold)
+    print(f"200 series: correlation {likeness:.3f} with the source, proven={found.proven}, {cold:.2g} s cold.\n")
     header("starts", "covjax warm, s", "SciPy, s", "ratio", "SciPy on whitened series, s", "ratio")
     for starts in (32, 256):
         ours = warm(partial(lambda starts: cj.most_predictable(y, _LAGS, starts=starts).error, starts), repeats=9)[0]

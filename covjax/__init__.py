@@ -39,6 +39,8 @@ from covjax.predictors.conditional.neural import neural_cholesky
 from covjax.predictors.conditional.regimes import regimes
 from covjax.predictors.conditional.strata import strata
 from covjax.predictors.constant import constant
+from covjax.predictors.factors.adaptive import adaptive_factors
+from covjax.predictors.factors.model import factor
 from covjax.predictors.garch.multivariate import bekk, ccc, dcc
 from covjax.predictors.garch.orthogonal import go_garch
 from covjax.predictors.garch.univariate import garch
@@ -69,6 +71,7 @@ __all__ = [
     "Predictor",
     "Real",
     "adaptive_covariance",
+    "adaptive_factors",
     "arma",
     "auto",
     "bekk",
@@ -85,6 +88,7 @@ __all__ = [
     "diagonal",
     "ewma",
     "example_returns",
+    "factor",
     "fit",
     "forecast",
     "fuse",

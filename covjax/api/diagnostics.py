@@ -19,6 +19,7 @@ from covjax.predictors.wishart.process import WishartProcess
 
 _EXACT = 1e-10  # the unexplained share of a column's variance below which it is redundant
 _GONE_ROWS = 21
+_MOST_COMPARED = 600  # columns; looking for redundant ones takes an n × n matrix
 
 
 class DataWarning(UserWarning):
@@ -168,6 +169,8 @@ def _data_problems(y: Table) -> Iterator[str]:
             f"There are more assets ({assets}: {listing(y.labels.columns)}) than rows ({rows}), "
             "so correlations are shrunk towards zero. Give more rows or fewer assets."
         )
+    if assets > _MOST_COMPARED:
+        return
     varying = np.flatnonzero((counts > 2) & ~constant)
     if _plainly_independent(values[np.ix_(np.flatnonzero(seen.all(1))[-2 * assets - 10 :], varying)]):
         return

@@ -17,7 +17,7 @@ KEEP_FOR_GRADIENT = "covjax_keep"
 
 def block_rows(n: int) -> int:
     """Enough rows to spread the cost of a loop step, few enough that their matrices stay small."""
-    return 32 if n <= 128 else 16 if n <= 1024 else 1
+    return 32 if n <= 128 else 16 if n <= 1024 else 4 if n <= 2048 else 1
 
 
 def scan_blocks(

@@ -29,7 +29,7 @@ def arbitrary_basis(n: int, rank: int) -> Basis:
 
 
 def orthonormal(columns: Basis) -> Basis:
-    """Gram-Schmidt, by a Cholesky factor."""
+    """Gram-Schmidt, by a Cholesky factor. A column that the earlier ones nearly span comes out shorter."""
     gram = linalg.matmul(columns.T, columns)
     jitter = 10 * len(gram) * jnp.finfo(gram.dtype).eps
     factor = linalg.cholesky(

@@ -59,6 +59,20 @@ class LowRank(Scale):
         distance = ((white - linalg.matvec(relative, factors)) ** 2).sum(-1) + (factors**2).sum(-1)
         return distance, log_volume + jnp.where(used, jnp.log(self.specific), 0).sum(-1)
 
+    def solve(self, vectors: Vectors, used: Flags) -> Vectors:
+        relative, white = self._relative(used), jnp.where(used, vectors, 0) / self.specific
+        factors = explain(linalg.matmul(relative.mT, relative), (relative * white[..., None]).sum(-2))[0]
+        return (white - linalg.matvec(relative, factors)) / self.specific
+
+    def variance(self, weights: Vectors) -> Numbers:
+        return (linalg.matvec(self.loadings.mT, weights) ** 2).sum(-1) + ((weights * self.specific) ** 2).sum(-1)
+
+    def squared_error(self, centred: Vectors, used: Flags) -> Numbers:
+        loadings, own = jnp.where(used[..., None], self.loadings, 0), jnp.where(used, self.specific**2, 0)
+        common = (linalg.matmul(loadings.mT, loadings) ** 2).sum((-2, -1))
+        size = common + (own * (own + 2 * (loadings**2).sum(-1))).sum(-1)
+        return (centred**2).sum(-1) ** 2 - 2 * self.variance(centred) + size
+
     def _relative(self, used: Flags) -> Loadings:
         return jnp.where(used[..., None], self.loadings / self.specific[..., None], 0)
 

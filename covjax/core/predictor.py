@@ -53,6 +53,11 @@ class Predictor(eqx.Module):
         """Whether every asset is ready from the first row. A chain can then use this stage's own `sweep_scores`."""
         return False
 
+    @property
+    def late_features(self) -> int:
+        """How many features it reads, if they come with their row and so never reach that row's forecast; else 0."""
+        return 0
+
     def __call__(self, y: Float[ArrayLike, "T n"], x: Float[ArrayLike, "T p"] | None = None) -> Forecast:
         """The whole path: row t of the result is the law of `y[t]`."""
         return forecast_path(self, *as_rows(y, x))

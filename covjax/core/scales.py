@@ -56,6 +56,20 @@ class Scale(eqx.Module):
             lambda: _broadcast(Covariance.of(self.covariance).whiten_marginal(centred, used), used),
         )
 
+    def solve(self, vectors: Vectors, used: Flags) -> Vectors:
+        """Σ⁻¹ vectors, under the marginal law of the used assets; zero for the others."""
+        root = factorisation.root(linalg.restrict(self.unfactored, used))
+        white = linalg.solve_upper(root, jnp.where(used, vectors, 0))
+        return linalg.solve(root.mT, white[..., None], lower=True)[..., 0]
+
+    def variance(self, weights: Vectors) -> Float[Array, " *batch"]:
+        """weightsᵀ Σ weights."""
+        return (weights * linalg.matvec(self.unfactored, weights)).sum(-1)
+
+    def squared_error(self, centred: Vectors, used: Flags) -> Float[Array, " *batch"]:
+        """‖centred centredᵀ − Σ‖² over the used assets. `centred` is zero for the others."""
+        return ((linalg.outer(centred) - jnp.where(linalg.both(used), self.unfactored, 0)) ** 2).sum((-2, -1))
+
     def measure(self, centred: Vectors, used: Flags) -> tuple[Float[Array, " *batch"], Float[Array, " *batch"]]:
         """centredᵀ Σ⁻¹ centred and ½ log det Σ, over the used assets. `centred` is zero for the others."""
         white, diagonal = self.whiten_marginal(centred, used)
@@ -90,6 +104,12 @@ class Diagonal(Scale):
 
     def whiten_marginal(self, centred: Vectors, used: Flags) -> tuple[Vectors, Vectors]:
         return self.whiten(centred)
+
+    def solve(self, vectors: Vectors, used: Flags) -> Vectors:
+        return jnp.where(used, vectors, 0) / self.deviations**2
+
+    def variance(self, weights: Vectors) -> Float[Array, " *batch"]:
+        return ((weights * self.deviations) ** 2).sum(-1)
 
 
 class Covariance(Scale):

@@ -6,11 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from covjax.core import factorisation, linalg
+from covjax.core import linalg
 from covjax.core.blocks import scan_blocks
 from covjax.core.forecast import Forecast
-from covjax.core.linalg import Flags, Matrices, Vectors
+from covjax.core.linalg import Flags, Vectors
 from covjax.core.predictor import FeatureRows, Predictor, Rows
+from covjax.core.scales import Scale
 from covjax.core.trees import cast
 from covjax.tuning.objectives import squared_error
 
@@ -37,11 +38,9 @@ def outcome_path(predictor: Predictor, y: Rows, x: FeatureRows, among: Bool[Arra
     return scan_blocks(kernel, predictor.init(y.shape[1]), y, x, among)
 
 
-def minimum_variance(covariance: Matrices, used: Flags) -> Vectors:
+def minimum_variance(scale: Scale, used: Flags) -> Vectors:
     """The weights of least variance that sum to 1, with no other limit, on the used assets."""
-    root = factorisation.root(linalg.restrict(covariance, used))
-    white = linalg.solve_upper(root, used.astype(root.dtype))
-    weights = linalg.solve(root.mT, white[..., None], lower=True)[..., 0]
+    weights = scale.solve(jnp.ones_like(scale.volatility), used)
     return linalg.divide(weights, weights.sum(-1, keepdims=True), used)
 
 
@@ -51,6 +50,6 @@ def _measure(forecasts: Forecast, y: Rows, among: Flags) -> Outcomes:
         used,
         forecasts.scores(y, among).log_likelihood,
         squared_error(forecasts.replace(ready=used), y),
-        (minimum_variance(forecasts.scale.unfactored, used) * jnp.where(used, y, 0)).sum(-1),
+        (minimum_variance(forecasts.scale, used) * jnp.where(used, y, 0)).sum(-1),
         forecasts.converged,
     )

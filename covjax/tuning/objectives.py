@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from covjax.core import linalg
 from covjax.core.blocks import scan_blocks
 from covjax.core.forecast import Forecast
 from covjax.core.predictor import FeatureRow, FeatureRows, Predictor, Row, Rows, score_path
@@ -27,9 +26,7 @@ class Losses(NamedTuple):
 
 def squared_error(law: Forecast, y: Row) -> Float[Array, " *batch"]:
     """‖(y − μ)(y − μ)ᵀ − Σ‖², over the assets that are observed and ready."""
-    used = ~jnp.isnan(y) & law.ready
-    error = linalg.outer(_errors(law, y)) - jnp.where(linalg.both(used), law.scale.unfactored, 0)
-    return (error**2).sum((-2, -1))
+    return law.scale.squared_error(_errors(law, y), ~jnp.isnan(y) & law.ready)
 
 
 def mean_error(law: Forecast, y: Row) -> Float[Array, " *batch"]:

@@ -17,6 +17,7 @@ from covjax.predictors.moving.variances import stand_in
 
 _UNCLIPPED_MOVES = 5
 _AGREEMENT_RATE = 0.004
+_GONE = 0.01  # the presence of an asset that has missed 21 rows on which others traded
 
 
 class MixtureState(NamedTuple):
@@ -50,7 +51,9 @@ class VarianceMixture(Predictor):
         common = divide((voice * surge).sum(), voice.sum(), voice.sum() > 1e-6)
         variance = own * jnp.exp(self.pooling.value * affinity * (common - surge))
         variance = jnp.where(known, variance, stand_in(jnp.where(known, slow, 0), known, state.observations))
-        return Forecast.diagonal(variance, ready=known & (state.observations >= self.min_periods))
+        return Forecast.diagonal(
+            variance, ready=known & (state.observations >= self.min_periods) & (state.presence > _GONE)
+        )
 
     def update(self, state: MixtureState, y: Row, x: FeatureRow = None) -> MixtureState:
         seen = ~jnp.isnan(y)
@@ -102,7 +105,7 @@ def variance_mixture(
         clip: squares are softly limited from this many volatilities up.
         pooling: the share of an asset's departure from its slow level that is replaced by the average of all.
         power: the averages are mixed as this power of them: 1 mixes variances, and 0.5 volatilities.
-        min_periods: an asset is ready after this many observations.
+        min_periods: an asset is ready after this many observations, and until it has missed 21 rows running.
     """
     memories = Memories.of(halflives, weights)
     skew: Any = asymmetry

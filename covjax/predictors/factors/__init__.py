@@ -1,0 +1,1 @@
+"""Factor models, for hundreds to thousands of assets."""

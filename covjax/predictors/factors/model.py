@@ -1,0 +1,158 @@
+"""Σ = B Σᶠ Bᵀ + D, with any predictor for the factors' Σᶠ and any for the specific variances D."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from covjax.core import linalg
+from covjax.core.blocks import scan_blocks
+from covjax.core.forecast import Forecast
+from covjax.core.low_rank import LowRank
+from covjax.core.parameters import Between, Fixed, Scalar, positive, row_count
+from covjax.core.predictor import BlockPredictor, FeatureRow, FeatureRows, Predictor, Row, Rows, require_predictor
+from covjax.core.scales import Diagonal
+from covjax.core.trees import cast
+from covjax.predictors.adaptive.variances import variance_mixture
+from covjax.predictors.factors.exposures import Exposed, Exposures, GivenExposures
+from covjax.predictors.factors.principal import PrincipalExposures
+from covjax.predictors.factors.regressed import RegressedExposures
+
+_FLOOR = 1e-5  # the least share of an asset's variance that is its own
+
+
+class FactorModelState(NamedTuple):
+    exposures: Any
+    factors: Any
+    specific: Any
+    blank: Row  # stands in for the outcome that is not yet known
+
+
+class FactorModel(BlockPredictor):
+    """See `factor`."""
+
+    factors: Predictor
+    specific: Predictor
+    exposures: Exposures
+
+    def __repr__(self) -> str:
+        return f"factor({self.factors!r}, {self.exposures.rank}, {self.exposures!r})"
+
+    @property
+    def has_coefficients(self) -> bool:
+        return self.factors.has_coefficients or self.specific.has_coefficients
+
+    @property
+    def late_features(self) -> int:
+        return self.exposures.rank if isinstance(self.exposures, RegressedExposures) else 0
+
+    def fit(self, y: Rows, x: FeatureRows = None) -> Self:
+        def kernel(state: Any, y: Rows, x: FeatureRows) -> tuple[Any, Any]:
+            state, exposed = self.exposures.sweep(state, y, x)
+            return state, (exposed.factors, exposed.residuals)
+
+        if not self.has_coefficients:
+            return self
+        factors, residuals = scan_blocks(kernel, self.init_exposures(y.shape[1]), y, x)
+        factors = jnp.where(jnp.isnan(y).all(1, keepdims=True), jnp.nan, factors)
+        fitted = self.factors.fit(factors, self._passed(x)), self.specific.fit(residuals, self._passed(x))
+        return dataclasses.replace(self, factors=fitted[0], specific=fitted[1])
+
+    def init_exposures(self, n: int) -> Any:
+        if self.exposures.rank >= n and not self.late_features:
+            raise ValueError(f"factor's rank, {self.exposures.rank}, must be less than the {n} assets. Lower it.")
+        return self.exposures.init(n)
+
+    def init(self, n: int) -> FactorModelState:
+        parts = self.init_exposures(n), self.factors.init(self.exposures.rank), self.specific.init(n)
+        return FactorModelState._make((*parts, jnp.full(n, jnp.nan)))
+
+    @eqx.filter_jit
+    def predict(self, state: FactorModelState, x: FeatureRow = None) -> Forecast:
+        model, blank = cast(self, state.blank.dtype), state.blank[None]
+        unknown = jnp.full((1, self.exposures.rank), jnp.nan, blank.dtype)
+        exposed = model.exposures.sweep(state.exposures, blank, unknown)[1]
+        laws = (
+            model.factors.predict(state.factors, self._passed(x)),
+            model.specific.predict(state.specific, self._passed(x)),
+        )
+        return _assemble(Exposed._make(part[0] for part in exposed), *laws)
+
+    def drift(self, state: FactorModelState) -> FactorModelState:
+        return state._replace(factors=self.factors.drift(state.factors), specific=self.specific.drift(state.specific))
+
+    def sweep(self, state: FactorModelState, y: Rows, x: FeatureRows = None) -> tuple[FactorModelState, Forecast]:
+        exposures, exposed = self.exposures.sweep(state.exposures, y, x)
+        factors, common = cast(self.factors.sweep(state.factors, exposed.factors, self._passed(x)), y.dtype)
+        specific, own = cast(self.specific.sweep(state.specific, exposed.residuals, self._passed(x)), y.dtype)
+        return FactorModelState(exposures, factors, specific, state.blank), _assemble(exposed, common, own)
+
+    def _passed(self, x: FeatureRows) -> FeatureRows:
+        """Factor returns come with their row, so the parts must not take them for features."""
+        return None if self.late_features else x
+
+
+def factor(
+    predictor: Predictor,
+    rank: int | None = None,
+    *,
+    exposures: str | Float[ArrayLike, "*T n k"] = "principal",
+    specific: Predictor | None = None,
+    halflife: Scalar = 350.0,
+    refresh: int = 21,
+) -> FactorModel:
+    """A factor model, whose forecasts stay of low rank plus a diagonal and cost O(n · rank²) a row.
+
+    From Johansson et al. (2023), "A Simple Method for Predicting Covariance Matrices of Financial Returns".
+
+    Args:
+        predictor: forecasts the factor returns. Its tails are the model's.
+        rank: the number of factors; with given exposures it is read off them.
+        exposures: "principal" for the principal components of past rows, each scaled to unit variance.
+            "returns" if x holds your factor returns: row t of x is then from the same day as row t of y,
+            and is read only after it. Or an (n, k) array, or a (T, n, k) one whose row t is known before y's.
+        specific: forecasts what the factors leave; only its means and variances are used.
+        halflife: of the rows from which exposures are estimated.
+        refresh: estimated exposures change once in so many rows.
+    """
+    source: Exposures
+    memory, every = positive(halflife, "halflife"), row_count(refresh, "refresh")
+    if not isinstance(exposures, str):
+        source = _given(exposures, rank)
+    elif exposures == "principal":
+        tuned = positive(30.0, "prior_rows"), positive(3.0, "clip", above=1.0), Between(0.5)
+        source = PrincipalExposures(memory, tuned[0], tuned[1], tuned[2], row_count(rank, "rank"), every, True)
+    elif exposures == "returns":
+        source = RegressedExposures(memory, positive(2.0, "prior_rows"), row_count(rank, "rank"), every)
+    else:
+        raise ValueError(f"exposures must be 'principal', 'returns' or an array, but is {exposures!r}.")
+    own = variance_mixture((10, 60, 500), (1, 1, 1), asymmetry=0.0, clip=4.0) if specific is None else specific
+    return FactorModel(require_predictor(predictor, "factor"), require_predictor(own, "factor's specific"), source)
+
+
+def _given(exposures: Any, rank: int | None) -> GivenExposures:
+    values = Fixed(exposures).value
+    if values.ndim not in (2, 3) or rank not in (None, values.shape[-1]):
+        wanted = "factors" if rank is None else rank
+        raise ValueError(
+            f"exposures must have shape (assets, {wanted}) or (rows, assets, {wanted}), not {values.shape}."
+        )
+    if isinstance(values, np.ndarray) and np.isinf(values).any():
+        raise ValueError("exposures has infinite values. Use NaN for an asset whose exposures are not known.")
+    return GivenExposures(Fixed(values.reshape(-1, *values.shape[-2:])), values.shape[-1])
+
+
+def _assemble(exposed: Exposed, common: Forecast, own: Forecast) -> Forecast:
+    # A factor that is not ready has only a placeholder, in no unit, so it is left out.
+    exposures = jnp.where(common.ready[..., None, :], exposed.exposures, 0)
+    if isinstance(common.scale, Diagonal):
+        loadings = exposures * common.volatility[..., None, :]
+    else:
+        loadings = linalg.matmul(exposures, common.scale.root)
+    scale = LowRank(loadings, jnp.sqrt(own.volatility**2 + _FLOOR * (loadings**2).sum(-1)))
+    ready = own.ready & exposed.known & common.ready.any(-1, keepdims=True)
+    mean = own.mean + linalg.matvec(exposures, common.mean)
+    return Forecast(mean, scale, ready, common.converged & own.converged, common.dof, common.weights)

@@ -1,0 +1,62 @@
+"""Exposures by each asset's moving regression on the user's own factor returns."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from covjax.core import linalg
+from covjax.core.parameters import Positive
+from covjax.core.predictor import FeatureRows, Row, Rows, check_features
+from covjax.predictors.factors.exposures import Exposed, Exposures
+
+
+class RegressedState(NamedTuple):
+    grams: Float[Array, "n k k"]  # of the factors, on each asset's own rows
+    crosses: Float[Array, "n k"]
+    masses: Row
+    exposures: Float[Array, "n k"]
+    rows: Int[Array, ""]
+
+
+class RegressedExposures(Exposures):
+    halflife: Positive
+    prior_rows: Positive  # each slope is shrunk towards zero as if by so many rows
+    rank: int = eqx.field(static=True)
+    refresh: int = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"exposures='returns', halflife={self.halflife!r}"
+
+    def init(self, n: int) -> RegressedState:
+        blank = jnp.zeros((n, self.rank))
+        return RegressedState(
+            jnp.zeros((n, self.rank, self.rank)), blank, jnp.zeros(n), blank, jnp.zeros((), jnp.int32)
+        )
+
+    def sweep(self, state: RegressedState, y: Rows, x: FeatureRows) -> tuple[RegressedState, Exposed]:
+        factors = check_features(f"factor(rank={self.rank}, exposures='returns')", self.rank, x)
+
+        def step(now: RegressedState, row: tuple[Row, Float[Array, " k"]]) -> tuple[RegressedState, Any]:
+            seen, (values, own) = ~jnp.isnan(row[0]) & ~jnp.isnan(row[1]).any(), map(jnp.nan_to_num, row)
+            kept = jnp.where(seen, jnp.exp(-math.log(2) / self.halflife.value), 1)
+            after = now._replace(
+                grams=kept[:, None, None] * now.grams + seen[:, None, None] * linalg.outer(own),
+                crosses=kept[:, None] * now.crosses + (seen * values)[:, None] * own,
+                masses=kept * now.masses + seen,
+                rows=now.rows + 1,
+            )
+            exposures = jax.lax.cond(after.rows % self.refresh == 0, lambda: self._solved(after), lambda: now.exposures)
+            residuals = jnp.where(seen, values - linalg.matvec(now.exposures, own), jnp.nan)
+            return after._replace(exposures=exposures), (now.exposures, residuals)
+
+        state, (exposures, residuals) = jax.lax.scan(step, state, (y, factors))
+        return state, Exposed(exposures, jnp.ones(y.shape, bool), factors, residuals)
+
+    def _solved(self, state: RegressedState) -> Float[Array, "n k"]:
+        sizes, share = linalg.diagonal(state.grams), self.prior_rows.value / jnp.maximum(state.masses, 1)[:, None]
+        factor = linalg.cholesky(linalg.with_diagonal(state.grams, jnp.where(sizes > 0, sizes * (1 + share), 1)))
+        return linalg.solve_factored(factor, state.crosses[..., None])[..., 0]
