@@ -1,7 +1,10 @@
 """Covariance forecasts as pure JAX functions."""
 
+from covjax.api.batches import simulate, sweep
 from covjax.api.diagnostics import ConvergenceWarning, DataWarning, InSampleWarning
+from covjax.api.factors import fit_factors
 from covjax.api.inference import garch_estimates, paired_test
+from covjax.api.intraday import realized
 from covjax.api.labelled import LabelledForecast
 from covjax.api.league import compare
 from covjax.api.posterior import posterior
@@ -14,7 +17,9 @@ from covjax.compose.chain import chain
 from covjax.compose.combine import combine
 from covjax.compose.fuse import fuse, orderings
 from covjax.compose.given import given
+from covjax.compose.newey_west import newey_west
 from covjax.compose.permute import permute
+from covjax.compose.smooth import smooth
 from covjax.compose.student_t import gaussian, student_t
 from covjax.compose.with_features import with_features
 from covjax.core.dated_decay import break_decay
@@ -40,6 +45,7 @@ from covjax.predictors.conditional.regimes import regimes
 from covjax.predictors.conditional.strata import strata
 from covjax.predictors.constant import constant
 from covjax.predictors.factors.adaptive import adaptive_factors
+from covjax.predictors.factors.closest import low_rank
 from covjax.predictors.factors.model import factor
 from covjax.predictors.garch.multivariate import bekk, ccc, dcc
 from covjax.predictors.garch.orthogonal import go_garch
@@ -50,6 +56,7 @@ from covjax.predictors.means.regression import moving_regression
 from covjax.predictors.moving.average import ewma, riskmetrics, sma
 from covjax.predictors.moving.iewma import cm_iewma, iewma
 from covjax.predictors.moving.shrinkage import ledoit_wolf
+from covjax.predictors.realized import cm_realized_ewma, realized_ewma
 from covjax.predictors.whitening.regression import regression
 from covjax.predictors.wishart.constructors import inverse_wishart, wishart
 from covjax.predictors.wishart.kernels import matern, periodic, rational_quadratic, rbf
@@ -80,6 +87,7 @@ __all__ = [
     "chain",
     "clip_map",
     "cm_iewma",
+    "cm_realized_ewma",
     "combine",
     "compare",
     "constant",
@@ -90,6 +98,7 @@ __all__ = [
     "example_returns",
     "factor",
     "fit",
+    "fit_factors",
     "forecast",
     "fuse",
     "garch",
@@ -108,11 +117,13 @@ __all__ = [
     "log_linear",
     "long_memory_decay",
     "loss",
+    "low_rank",
     "matern",
     "minmax_map",
     "most_predictable",
     "moving_regression",
     "neural_cholesky",
+    "newey_west",
     "no_decay",
     "orderings",
     "paired_test",
@@ -127,6 +138,8 @@ __all__ = [
     "rational_quadratic",
     "rbf",
     "read",
+    "realized",
+    "realized_ewma",
     "regimes",
     "regression",
     "riskmetrics",
@@ -134,10 +147,13 @@ __all__ = [
     "search_chain",
     "search_order",
     "sigmoid_decay",
+    "simulate",
     "sma",
+    "smooth",
     "stationary_points",
     "strata",
     "student_t",
+    "sweep",
     "trailing_means",
     "tune",
     "variance_mixture",

@@ -12,6 +12,8 @@ from covjax.api.dates import show
 from covjax.api.diagnostics import warn
 from covjax.api.labels import listing
 from covjax.api.tables import Table, as_numbers
+from covjax.core.predictor import Predictor
+from covjax.core.trees import nodes
 
 
 def align_features(y: Table, x: Table, lagged: bool = False) -> tuple[Table, Float[Any, " p"] | None]:
@@ -42,6 +44,11 @@ def check_gaps(x: Table) -> None:
             f"{x.row_name(int(gaps.any(1).argmax()))}. A model that needs them is neither fitted nor scored there. "
             "Fill them from earlier rows if they still hold."
         )
+
+
+def has_late_features(predictor: Predictor) -> bool:
+    """Whether x comes with its row, so that the row to forecast has none."""
+    return any(part.has_late_features for part in nodes(predictor, Predictor))
 
 
 def next_features(x: Table | None, x_next: Any, following: Any) -> Float[Any, " p"] | None:

@@ -8,6 +8,7 @@ from covjax.api.tables import Table
 from covjax.compose.given import Given
 from covjax.core.predictor import Predictor
 from covjax.core.trees import nodes
+from covjax.predictors.factors.exposures import GivenExposures
 
 _LARGEST = 1e150  # the square of anything much larger overflows
 
@@ -40,6 +41,11 @@ def check_not_prices(table: Table) -> None:
 
 def check_given_rows(predictor: Predictor, rows: int) -> None:
     """Raise if an array of covariances ends before the forecasts that are needed."""
+    for source in nodes(predictor, GivenExposures):
+        if 1 < (given := len(source.values.value)) < rows:
+            raise ValueError(
+                f"Exposures are needed for {rows} rows, but are given for {given}. predict needs one more than y has."
+            )
     for expert in nodes(predictor, Given):
         if expert.rows < rows:
             raise ValueError(

@@ -85,6 +85,18 @@ def schedule(every: int | str, dates: pd.DatetimeIndex | None, first: int, rows:
     return first + np.flatnonzero(~periods.duplicated())
 
 
+def chosen_rows(choice: Any, dates: pd.DatetimeIndex | None, rows: int) -> Int[np.ndarray, " K"]:
+    """The rising positions meant by a calendar period, a mask, or some dates or row numbers."""
+    if isinstance(choice, str) and choice in ("W", "M", "Q", "Y"):
+        return schedule(choice, dates, 0, rows)
+    if np.shape(choice) == (rows,) and np.asarray(choice).dtype == bool:
+        choice = np.flatnonzero(choice)
+    moments = choice if np.ndim(choice) else [choice]
+    if not len(moments):
+        raise ValueError("keep chooses no rows. Give at least one.")
+    return np.unique([row_at(moment, dates, rows, "keep") for moment in moments])
+
+
 def quarters(dates: pd.DatetimeIndex | None, rows: int) -> Int[np.ndarray, " T"]:
     """A number for each row that rises with its calendar quarter."""
     if dates is None:

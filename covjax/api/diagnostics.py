@@ -85,13 +85,14 @@ def warn_about_cutoffs(predictor: Predictor) -> None:
 
 def warn_about_next(y: Table, ready: Bool[np.ndarray, " n"]) -> None:
     """Warn about assets whose next forecast rests on little or old data."""
-    if not ready.all():
+    seen = ~np.isnan(np.asarray(y.values))
+    gone = seen.any(0) & ~seen[-_GONE_ROWS:].any(0)
+    if (young := ~ready & ~gone).any():
         warn(
-            f"Too little history to forecast {listing(y.names(~ready))} well. Their forecasts are provisional, "
+            f"Too little history to forecast {listing(y.names(young))} well. Their forecasts are provisional, "
             "and have ready=False. Give more rows, or leave them out."
         )
-    recent = ~np.isnan(np.asarray(y.values[-_GONE_ROWS:]))
-    if (gone := ready & ~recent.any(0)).any():
+    if gone.any():
         warn(
             f"No value in the last {_GONE_ROWS} rows for {listing(y.names(gone))}, so their forecasts come from "
             "older rows. Leave them out if they no longer trade."

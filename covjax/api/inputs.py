@@ -7,11 +7,12 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from covjax.api import alignment, checks, diagnostics
 from covjax.api.running import Result, Runner, in_float64, run_directly, to_numpy
 from covjax.api.tables import Table, as_table
-from covjax.core.devices import Device, pick_device
+from covjax.core.devices import Device, pick_place
 from covjax.core.predictor import Predictor, as_rows, require_predictor
 from covjax.core.trees import is_traced
 
@@ -31,13 +32,13 @@ class Inputs:
     runner: Runner = run_directly
     following: Any = None  # the features of the row after the last, if x had them
 
-    def rows(self, span: slice) -> Self:
+    def rows(self, span: Any) -> Self:
         return replace(self, y=self.y.rows(span), x=self.x and self.x.rows(span), following=None)
 
     def on_host(self) -> Self:
         """For a verb that works in float64 whatever it is given."""
         y = self.y._replace(values=np.asarray(self.y.values, np.float64))
-        return replace(self, y=y, device=pick_device(self.device), pure=False)
+        return replace(self, y=y, device=pick_place(self.device), pure=False)
 
     def run(self, function: Callable[..., Result], predictor: Predictor, *more: Any) -> Result:
         """`function(predictor, y, x, *more)`."""
@@ -46,6 +47,9 @@ class Inputs:
         y, x = self.y.values, self.x and self.x.values
         if self.pure:
             rows = as_rows(y, x)
+            if isinstance(self.device, Mesh):
+                with jax.set_mesh(self.device):
+                    return function(predictor, *rows, *more)
             return function(predictor, *(jax.device_put(rows, self.device) if self.device else rows), *more)
         with in_float64(self.device):
             return to_numpy(self.runner(function, predictor, y, None if x is None else np.asarray(x, float), *more))
@@ -56,9 +60,7 @@ class Inputs:
         diagnostics.warn_about_memory(predictor, self.y)
 
 
-def prepare(
-    y: Any, x: Any, device: str | Device | None, allow_levels: bool, *also_traced: Any, lagged: bool = False
-) -> Inputs:
+def prepare(y: Any, x: Any, device: Any, allow_levels: bool, *also_traced: Any, lagged: bool = False) -> Inputs:
     """Check the data, warn about it, and decide where it runs. With `lagged`, the features are delayed one row."""
     outcomes = as_table(y, "y")
     features, following = (None, None) if x is None else alignment.align_features(outcomes, _features(x), lagged)
@@ -72,7 +74,7 @@ def prepare(
         alignment.check_gaps(features)
     # Under jit, even arithmetic on constants is traced.
     pure = isinstance(y, jax.Array) or is_traced((features and features.values, also_traced, jnp.negative(np.int8(0))))
-    place = None if pure and device is None else pick_device(device)
+    place = None if pure and device is None else pick_place(device)
     return Inputs(outcomes, features, place, pure, following=following)
 
 

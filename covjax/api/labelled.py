@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from covjax.api.labels import Labels, listing
+from covjax.api.memory import require_room
 from covjax.api.running import in_float64, to_numpy
 from covjax.api.tables import as_numbers, as_table
 from covjax.core.devices import Device
@@ -79,6 +80,18 @@ class LabelledForecast:
         return self._matrices("whitener")
 
     @property
+    def loadings(self) -> Any:
+        """B, if the covariance is held as B Bᵀ plus a diagonal; otherwise None. A path's are a plain array."""
+        values: Any = self.arrays.loadings
+        return values if values is None or self._is_path else self.labels.columns_by_asset(values)
+
+    @property
+    def specific_volatility(self) -> Any:
+        """The square root of that diagonal."""
+        values = self.arrays.specific_volatility
+        return None if values is None else self._vectors(values, "specific_volatility")
+
+    @property
     def dof(self) -> Any:
         """Student-t degrees of freedom; None for Gaussian tails."""
         return None if self.arrays.dof is None else self._numbers(self.arrays.dof, "dof")
@@ -106,6 +119,18 @@ class LabelledForecast:
         white = self._compute(Forecast.whiten, values)
         return labels.by_asset(white, "white") if white.ndim == 1 else labels.table(white)
 
+    def risk(self, weights: Any) -> Any:
+        """The standard deviation of a portfolio's outcome."""
+        values, labels = self._outcomes(weights)
+        risk = self._compute(Forecast.risk, values)
+        return labels.by_row(risk, "risk") if risk.ndim == 1 else risk[()]
+
+    def solve(self, vectors: Any) -> Any:
+        """Σ⁻¹ vectors, under the marginal law of the ready assets; zero for the rest."""
+        values, labels = self._outcomes(vectors)
+        solved = self._compute(Forecast.solve, values)
+        return labels.by_asset(solved, "solution") if solved.ndim == 1 else labels.table(solved)
+
     def sample(self, key: PRNGKeyArray | int, shape: int | tuple[int, ...] = ()) -> np.ndarray:
         """Draws from the law as a NumPy array, with `shape` before the forecast's own axes. An int seeds a key."""
         return self._compute(Forecast.sample, jax.random.key(key) if isinstance(key, int) else key, shape)
@@ -125,14 +150,15 @@ class LabelledForecast:
         return self.labels.table(values) if self._is_path else self.labels.by_asset(values, name)
 
     def _matrices(self, name: str) -> Any:
+        mean, advice = self.arrays.mean, "Index the rows that you need, or use risk, solve, volatility or loadings."
+        require_room(mean.nbytes * mean.shape[-1], self.device, f"The {name} matrices", advice)
         values = self._compute(_read, name)
         return self.labels.matrices(values) if self._is_path else self.labels.matrix(values)
 
     def _outcomes(self, y: Any) -> tuple[np.ndarray, Labels]:
         """The numbers of y in this forecast's column order, and the labels for a result."""
-        if hasattr(y, "index") and hasattr(y, "to_frame") and not self._is_path:  # one row, as a pandas Series
-            values, _ = self._outcomes(y.to_frame().T)
-            return values[0], self.labels
+        if hasattr(y, "index") and hasattr(y, "to_frame") and not hasattr(y, "columns"):  # one row, as a pandas Series
+            return match_columns(y.to_frame().T, self.labels)[0][0], self.labels
         if not hasattr(y, "columns"):
             values, labels = np.asarray(as_numbers(y, "y"), np.float64), self.labels
             labels = labels if values.ndim == 1 or (values.ndim == 2 and self._is_path) else Labels(labels.columns)

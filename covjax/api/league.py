@@ -20,6 +20,8 @@ from covjax.core.predictor import Predictor, require_predictor
 from covjax.evaluate.outcomes import Outcomes, outcome_path
 from covjax.evaluate.regret import complete_part, hindsight
 
+_MOST_REGRET_ASSETS = 400
+
 Cells = Bool[np.ndarray, "T n"]
 Progress = Callable[[str, int, int], None]
 
@@ -165,6 +167,8 @@ class _Regret:
     def of(inputs: Inputs, used: Cells) -> "_Regret":
         y = inputs.y.values
         _, quarter = np.unique(dates.quarters(inputs.y.dates, len(y)), return_inverse=True)
+        if used.any(0).sum() > _MOST_REGRET_ASSETS:  # no quarter has the rows for a covariance of its own
+            return _Regret(used, quarter, np.full(len(y), np.nan))
         place = (quarter, np.arange(len(y)) - np.searchsorted(quarter, quarter))
         shape = (place[0].max() + 1, place[1].max() + 1, y.shape[1])
         blocks, flags = np.zeros(shape), np.zeros(shape, bool)

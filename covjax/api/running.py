@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from covjax.core.devices import Device, pick_device
 
@@ -30,8 +31,8 @@ def compiler_options() -> dict[str, Any] | None:
 
 @contextmanager
 def in_float64(device: Device | None) -> Iterator[None]:
-    """Run JAX in 64-bit mode on this device, leaving its global settings alone."""
-    with jax.enable_x64(True), jax.default_device(device):
+    """Run JAX in 64-bit mode on this device or mesh, leaving its global settings alone."""
+    with jax.enable_x64(True), jax.set_mesh(device) if isinstance(device, Mesh) else jax.default_device(device):
         yield
 
 

@@ -24,7 +24,7 @@ class Table(NamedTuple):
     def row_name(self, row: int) -> str:
         return f"row {row}" if self.dates is None else show(self.dates[row])
 
-    def rows(self, span: slice) -> "Table":
+    def rows(self, span: Any) -> "Table":
         positions = np.arange(len(self.values))[span]
         return Table(self.values[span], self.labels.take(positions), None if self.dates is None else self.dates[span])
 

@@ -2,9 +2,12 @@
 
 All take NumPy, JAX, pandas or Polars data with a row for each date, oldest first, and NaN for what
 was not observed. Row t of the features `x` must be known before row t of `y`. `device` is "cpu",
-"gpu", "gpu:1" or a jax.Device. `allow_levels` declares that outcomes which look like prices are meant.
+"gpu", "gpu:1" or a jax.Device; or "all", a list or a jax Mesh to split work over several.
+`allow_levels` declares that outcomes which look like prices are meant.
 """
 
+import contextlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -12,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from covjax.api import diagnostics
-from covjax.api.alignment import next_features
+from covjax.api import dates, diagnostics, memory
+from covjax.api.alignment import has_late_features, next_features
 from covjax.api.inputs import Inputs, prepare
 from covjax.api.labelled import LabelledForecast
+from covjax.api.running import in_float64
 from covjax.api.tables import Table
 from covjax.api.training import File, Watcher, fit_in_rounds, is_long
 from covjax.api.weighting import with_weights, without_weights
@@ -30,13 +34,14 @@ from covjax.core.predictor import (
     fit_coefficients,
     forecast_next,
     forecast_path,
+    forecast_rows,
     require_predictor,
     score_path,
 )
 from covjax.core.trees import is_traced
 
 Model = TypeVar("Model", bound=Predictor)
-Where = str | Device | None
+Where = str | Device | Sequence[Device] | None
 
 
 class _Scored(NamedTuple):
@@ -73,15 +78,22 @@ def fit(
     return without_weights(fit_inputs(with_weights(predictor, weights, inputs.y), inputs))
 
 
-def forecast(p: Predictor, y: Any, x: Any = None, *, device: Where = None, allow_levels: bool = False) -> Any:
+def forecast(
+    p: Predictor, y: Any, x: Any = None, *, keep: Any = None, device: Where = None, allow_levels: bool = False
+) -> Any:
     """The path of forecasts: row t is the law of `y[t]`, from the rows before it.
 
-    A `Forecast` for JAX input, and otherwise a `LabelledForecast`. It holds a matrix for every row.
+    A `Forecast` for JAX input, and otherwise a `LabelledForecast`. It holds a matrix, or a factor model,
+    for every row, or only for those in `keep`: dates, row numbers, a mask,
+    or "W", "M", "Q" or "Y" for the first row of each.
     """
     inputs = prepare(y, x, device, allow_levels, p)
     inputs.admit(p, "forecast")
     diagnostics.warn_if_in_sample(p, inputs.y)
-    return _hand_back(*inputs.run(_checked_path, p), inputs, inputs.y)
+    kept = None if keep is None else dates.chosen_rows(keep, inputs.y.dates, len(inputs.y.values))
+    check_path_size(p, inputs, len(inputs.y.values) if kept is None else len(kept))
+    shown = inputs if kept is None else inputs.rows(kept)
+    return _hand_back(*inputs.run(_checked_path, p, kept), shown, shown.y)
 
 
 def predict(
@@ -126,6 +138,17 @@ def loss(p: Predictor, y: Any, x: Any = None, *, device: Where = None, allow_lev
     return result.loss if inputs.pure else np.float64(result.loss)
 
 
+def check_path_size(predictor: Predictor, inputs: Inputs, rows: int) -> None:
+    """Raise if so many forecasts cannot be held."""
+    n, dtype = inputs.y.values.shape[1], inputs.y.values.dtype
+    if not memory.fits(2 * rows * n * n * dtype.itemsize, inputs.device):
+        first = inputs.rows(slice(1))
+        with in_float64(None) if not inputs.pure else contextlib.nullcontext():
+            one = eqx.filter_eval_shape(forecast_path, predictor, first.y.values, first.x and first.x.values)
+        advice = "Use score or predict, which hold no path; or choose rows with keep=, or a factor model."
+        memory.require_room(rows * memory.size_of(one), inputs.device, f"{rows} forecasts of {n} assets", advice)
+
+
 def fit_inputs(predictor: Any, inputs: Inputs, progress: Watcher = True, checkpoint: File = None) -> Any:
     """`fit` on prepared inputs."""
     if not predictor.has_coefficients:
@@ -145,7 +168,10 @@ def predict_inputs(
     """`predict` on prepared inputs."""
     inputs.admit(predictor, "predict", rows_ahead=1)
     diagnostics.warn_if_before_the_end(predictor, inputs.y)
-    features = next_features(inputs.x, x_next, inputs.following)
+    if inputs.x is not None and x_next is None and has_late_features(predictor):
+        features: Any = np.full(inputs.x.values.shape[1], np.nan)
+    else:
+        features = next_features(inputs.x, x_next, inputs.following)
     law, finite = inputs.run(_checked_next, predictor, features, horizon, cumulative)
     if not is_traced(law.ready):
         diagnostics.warn_about_next(inputs.y, np.asarray(law.ready))
@@ -176,8 +202,8 @@ def _scored_path(predictor: Predictor, y: Rows, x: FeatureRows) -> _Scored:
 
 
 @eqx.filter_jit
-def _checked_path(predictor: Predictor, y: Rows, x: FeatureRows) -> tuple[Forecast, Bool[Array, " T"]]:
-    path = forecast_path(predictor, y, x)
+def _checked_path(predictor: Predictor, y: Rows, x: FeatureRows, kept: Any) -> tuple[Forecast, Bool[Array, " T"]]:
+    path = forecast_path(predictor, y, x) if kept is None else forecast_rows(predictor, y, x, kept)
     return path, _is_finite(path)
 
 

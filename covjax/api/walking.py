@@ -13,7 +13,7 @@ from covjax.api import dates, diagnostics
 from covjax.api.inputs import Inputs, prepare
 from covjax.api.labelled import LabelledForecast
 from covjax.api.tuning import Job, plan_job
-from covjax.api.verbs import Where
+from covjax.api.verbs import Where, check_path_size
 from covjax.core.forecast import Forecast
 from covjax.core.parameters import row_count
 from covjax.core.predictor import FeatureRows, Predictor, Rows, forecast_path
@@ -73,6 +73,7 @@ def walk_forward(
     first = dates.row_at(start, inputs.y.dates, len(inputs.y.values), "start")
     job = None if tune is False else plan_job(p, inputs, **({} if tune is True else tune))
     refits = refit(p, inputs, first, every, window, job)
+    check_path_size(refits.model(0), inputs, len(inputs.y.values))
     path, density = inputs.run(_forecasts, refits.stacked, refits.cuts, first)
     if inputs.pure:
         return WalkForward(path, density, refits.stacked, refits.cuts, refits.converged)

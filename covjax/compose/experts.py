@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 
 from covjax.core.predictor import Predictor, Rows
 from covjax.core.scores import Residuals
+from covjax.core.sharding import spread_map
 
 
 class QuickExpert(Predictor):
@@ -54,4 +55,6 @@ def _map_group(function: Callable[..., Any], members: list[Predictor], arguments
     if len(members) == 1:
         return jax.vmap(lambda own: function(members[0], *own), axis_size=1)(arguments)
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *members)
-    return jax.vmap(function, axis_size=len(members))(stacked, *arguments)
+    if not jax.tree.leaves(stacked):
+        return jax.vmap(function, axis_size=len(members))(stacked, *arguments)
+    return spread_map(function, stacked, *arguments)

@@ -25,6 +25,10 @@ class Wrapper(Predictor):
     def inward(self, y: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
         return y
 
+    def owner(self, state: Any) -> Predictor:
+        """The predictor whose state this is."""
+        return self.inner
+
     @property
     def has_coefficients(self) -> bool:
         return self.inner.has_coefficients
@@ -36,25 +40,25 @@ class Wrapper(Predictor):
         return self.inner.init(n)
 
     def predict(self, state: Any, x: FeatureRow = None) -> Forecast:
-        return self.outward(self.inner.predict(state, x))
+        return self.outward(self.owner(state).predict(state, x))
 
     def update(self, state: Any, y: Row, x: FeatureRow = None) -> Any:
-        return self.inner.update(state, self.inward(y), x)
+        return self.owner(state).update(state, self.inward(y), x)
 
     def drift(self, state: Any) -> Any:
-        return self.inner.drift(state)
+        return self.owner(state).drift(state)
 
     def ahead(self, state: Any, horizon: int, x: FeatureRow = None) -> tuple[Forecast, Forecast]:
-        total, last = self.inner.ahead(state, horizon, x)
+        total, last = self.owner(state).ahead(state, horizon, x)
         return self.outward(total), self.outward(last)
 
     def sweep(self, state: Any, y: Rows, x: FeatureRows = None) -> tuple[Any, Forecast]:
-        state, forecasts = self.inner.sweep(state, self.inward(y), x)
+        state, forecasts = self.owner(state).sweep(state, self.inward(y), x)
         return state, self.outward(forecasts)
 
     def sweep_scores(self, state: Any, y: Rows, x: FeatureRows = None) -> tuple[Any, Scores]:
-        state, scores = self.inner.sweep_scores(state, self.inward(y), x)
+        state, scores = self.owner(state).sweep_scores(state, self.inward(y), x)
         return state, self.outward_scores(scores)
 
     def advance(self, state: Any, y: Rows, x: FeatureRows = None) -> Any:
-        return self.inner.advance(state, self.inward(y), x)
+        return self.owner(state).advance(state, self.inward(y), x)

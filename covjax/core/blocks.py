@@ -27,6 +27,13 @@ def scan_blocks(
 
     A gradient keeps one state a block and recomputes the rest.
     """
+    return run_blocks(kernel, state, y, *alongside)[1]
+
+
+def run_blocks(
+    kernel: Callable[..., tuple[Any, Output]], state: Any, y: Float[Array, "T n"], *alongside: Any
+) -> tuple[Any, Output]:
+    """As `scan_blocks`, with the last state, which may have taken in some filler after the rows."""
     rows, n = y.shape
     size = min(block_rows(n), rows)
     count = -(-rows // size)
@@ -39,5 +46,5 @@ def scan_blocks(
         return cast(kernel(state, *block), y.dtype)
 
     policy = jax.checkpoint_policies.save_only_these_names(KEEP_FOR_GRADIENT)
-    _, outputs = jax.lax.scan(jax.checkpoint(step, prevent_cse=False, policy=policy), cast(state, y.dtype), blocks)
-    return jax.tree.map(lambda leaf: leaf.reshape(count * size, *leaf.shape[2:])[:rows], outputs)
+    state, outputs = jax.lax.scan(jax.checkpoint(step, prevent_cse=False, policy=policy), cast(state, y.dtype), blocks)
+    return state, jax.tree.map(lambda leaf: leaf.reshape(count * size, *leaf.shape[2:])[:rows], outputs)

@@ -3,6 +3,8 @@
 from typing import Any
 
 import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh
 
 Device = Any  # jax.Device, which is a native class without type stubs
 _PLATFORMS = ("gpu", "tpu", "cpu")
@@ -23,8 +25,8 @@ def pick_device(request: str | Device | None = None) -> Device:
     """The device asked for ("cpu", "gpu", "gpu:1" or a jax.Device), or else JAX's default: a GPU if it has one."""
     if request is None or request == "auto":
         return pick_device(jax.config.values["jax_default_device"] or jax.local_devices()[0])
-    if isinstance(request, jax.Device):
-        return request
+    if isinstance(request, jax.Device | Mesh):
+        return request.local_devices[0] if isinstance(request, Mesh) else request
     name = str(request).strip().lower().replace("cuda", "gpu")
     found = available_devices()
     device = found.get(name if ":" in name else f"{name}:0")
@@ -34,6 +36,19 @@ def pick_device(request: str | Device | None = None) -> Device:
             advice += ", or, on a machine with an NVIDIA GPU, install covjax with its `cuda` extra"
         raise ValueError(f"Device {request!r} is not available. JAX sees: {', '.join(found)}. {advice}.")
     return device
+
+
+def pick_place(request: Any = None) -> Device | Mesh:
+    """As `pick_device`; or a mesh, for a list of devices, a mesh, or "all" the default kind's on every machine."""
+    if isinstance(request, Mesh):
+        devices = list(request.devices.flat)
+    elif isinstance(request, list | tuple):
+        devices = [pick_device(one) for one in request]
+    else:
+        devices = jax.devices() if request == "all" else [pick_device(request)]
+    if not devices or len(set(devices)) < len(devices):
+        raise ValueError(f"device must list one or more devices, each once, but is {request}.")
+    return devices[0] if len(devices) == 1 else Mesh(np.array(devices), ("work",), axis_types=(AxisType.Auto,))
 
 
 def device_name(device: Device) -> str:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from covjax.core import linalg
 from covjax.core.linalg import Flags, Matrices, Vectors
+from covjax.core.low_rank import LowRank
 from covjax.core.scales import Covariance, Diagonal, Scale, Whitener
 from covjax.core.scores import Residuals, Scores
 from covjax.core.trees import take
@@ -97,6 +98,27 @@ class Forecast(eqx.Module):
     def correlation(self) -> Matrices:
         correlation = self.covariance / linalg.outer(self.volatility)
         return linalg.with_diagonal(correlation, jnp.ones_like(self.mean))
+
+    @property
+    def loadings(self) -> Float[Array, "*batch n k"] | None:
+        """B, if the covariance is held as B Bᵀ plus a diagonal."""
+        return self.scale.loadings if isinstance(self.scale, LowRank) else None
+
+    @property
+    def specific_volatility(self) -> Vectors | None:
+        """The square root of that diagonal."""
+        return self.scale.specific if isinstance(self.scale, LowRank) else None
+
+    @eqx.filter_jit
+    def risk(self, weights: Outcomes) -> Float[Array, " *batch"]:
+        """The standard deviation of a portfolio's outcome."""
+        return jnp.sqrt(self.scale.variance(jnp.asarray(weights, self.mean.dtype)))
+
+    @eqx.filter_jit
+    def solve(self, vectors: Outcomes) -> Vectors:
+        """Σ⁻¹ vectors, under the marginal law of the ready assets; zero for the rest."""
+        vectors, ready = jnp.broadcast_arrays(jnp.asarray(vectors, self.mean.dtype), self.ready)
+        return self.scale.solve(vectors, ready)
 
     @eqx.filter_jit
     def log_likelihood(self, y: Outcomes) -> Float[Array, " *batch"]:

@@ -6,13 +6,13 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from covjax.core.blocks import scan_blocks
+from covjax.core.blocks import run_blocks, scan_blocks
 from covjax.core.forecast import Forecast
 from covjax.core.scales import Covariance
 from covjax.core.scores import Scores
-from covjax.core.trees import cast
+from covjax.core.trees import cast, take
 
 Row = Float[Array, " n"]
 Rows = Float[Array, "T n"]
@@ -54,9 +54,9 @@ class Predictor(eqx.Module):
         return False
 
     @property
-    def late_features(self) -> int:
-        """How many features it reads, if they come with their row and so never reach that row's forecast; else 0."""
-        return 0
+    def has_late_features(self) -> bool:
+        """Whether its features come with their row, and so are read only by `update`."""
+        return False
 
     def __call__(self, y: Float[ArrayLike, "T n"], x: Float[ArrayLike, "T p"] | None = None) -> Forecast:
         """The whole path: row t of the result is the law of `y[t]`."""
@@ -143,6 +143,26 @@ def forecast_path(predictor: Predictor, y: Rows, x: FeatureRows) -> Forecast:
     """The forecast of every row."""
     predictor = cast(predictor, y.dtype)
     return scan_blocks(predictor.sweep, predictor.init(y.shape[1]), y, x)
+
+
+@eqx.filter_jit
+def forecast_rows(predictor: Predictor, y: Rows, x: FeatureRows, rows: Int[Array, " K"]) -> Forecast:
+    """The forecasts of these rows alone. No others are held."""
+    predictor = cast(predictor, y.dtype)
+    start, slots = (
+        cast(predictor.init(y.shape[1]), y.dtype),
+        jnp.full(2 * len(y), len(rows)).at[rows].set(jnp.arange(len(rows))),
+    )
+
+    def kernel(carry: tuple[Any, Array, Forecast], y: Rows, x: FeatureRows) -> tuple[Any, None]:
+        state, forecasts = cast(predictor.sweep(carry[0], y, x), y.dtype)
+        places = slots[carry[1] + jnp.arange(len(y))]
+        kept = jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), carry[2], forecasts)
+        return (state, carry[1] + len(y), kept), None
+
+    shapes = jax.eval_shape(lambda: cast(predictor.sweep(start, *take((y, x), slice(1)))[1], y.dtype))
+    blank = jax.tree.map(lambda leaf: jnp.zeros((len(rows), *leaf.shape[1:]), leaf.dtype), shapes)
+    return run_blocks(kernel, (start, jnp.array(0), blank), y, x)[0][2]
 
 
 @eqx.filter_jit

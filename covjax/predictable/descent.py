@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from covjax.core import linalg
 from covjax.core.predictor import Row
+from covjax.core.sharding import spread_map
 from covjax.predictable.sphere import Images, Number, Sphere
 from covjax.solvers.implicit import with_derivative
 
@@ -30,7 +31,7 @@ def best_of_starts(sphere: Sphere, starts: int, seed: int) -> Local:
     leads = jax.nn.one_hot(turns // 2 % (2 * sphere.terms - 2), sphere.terms - 1, dtype=dtype) * (
         1 - turns[:, None] % 2 * 2
     )
-    points, errors = jax.vmap(_conjugate_gradients, (None, 0, 0))(sphere, points, leads)
+    points, errors = spread_map(lambda *start: _conjugate_gradients(sphere, *start), points, leads)
     chosen = jax.lax.top_k(-errors, min(starts, max(int(_NEWTON_BUDGET / n**3), 2)))[1]
     found = jax.vmap(polish, (None, 0))(sphere, points[chosen])
     return jax.tree.map(lambda leaf: leaf[jnp.nan_to_num(found.error, nan=jnp.inf).argmin()], found)

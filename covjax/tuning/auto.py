@@ -1,11 +1,12 @@
 """The default predictor."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from covjax.compose.student_t import student_t
@@ -18,12 +19,16 @@ from covjax.features.departures import departures
 from covjax.predictors.adaptive.covariance import adaptive_covariance, ignoring_features, reading_features
 from covjax.predictors.adaptive.factor import MovingFactor
 from covjax.predictors.adaptive.response import FeatureResponse
-from covjax.predictors.adaptive.summary import describe
+from covjax.predictors.adaptive.variances import MixtureState
+from covjax.predictors.factors.adaptive import adaptive_factors
+from covjax.predictors.factors.principal import PrincipalExposures
 from covjax.tuning.descent import Plan, SelfTuning, descend
 from covjax.tuning.space import choose
+from covjax.tuning.summary import describe
 
 PLAN = Plan("balanced", max_steps=30, tolerance=1e-2)
 _PULL = 4.0  # in log-likelihood, for moving one stored number by 1
+_MOST_DENSE, _MOST_TUNED = 100, 600  # assets
 
 
 class Auto(SelfTuning):
@@ -52,25 +57,45 @@ class Auto(SelfTuning):
         sized = self.sized(y.shape[1], 0 if x is None else x.shape[1])
         # An outer tuner holds this model, so no derivative is meant to pass through the search.
         model, y, x = jax.lax.stop_gradient((sized.handed_over(True, self.horizon), y, x))
-        space = choose(sized)
+        space, columns = choose(sized), y.shape[1]
+        if columns > _MOST_TUNED:  # the numbers are the same for all assets, so a sample of them will do
+            y = y[:, np.linspace(0, columns - 1, _MOST_TUNED).astype(int)]
         return space.place(sized, descend(model, y, x, space, PLAN._replace(horizon=self.horizon)).point)
 
+    def init(self, n: int) -> Any:
+        return self._for_assets(n).inner.init(n)
+
+    def owner(self, state: Any) -> Predictor:
+        return self._for_assets(len(next(nodes(state, MixtureState)).observations)).inner
+
     def sized(self, assets: int, columns: int) -> Self:
-        response = next(nodes(self, FeatureResponse), None)
-        if response is not None and response.own.raw.shape == (assets, departures().width(assets, columns)):
-            return self
-        plain = ignoring_features(self.inner)
-        covariance = reading_features(plain, assets, columns) if columns else plain
-        return eqx.tree_at(lambda model: model.inner.inner, self, covariance)
+        model, large = self._for_assets(assets), assets > _MOST_DENSE
+        response, own = next(nodes(model, FeatureResponse), None), 1 if large else assets
+        if response is not None and response.own.raw.shape == (own, departures().width(assets, columns)):
+            return model
+        plain = ignoring_features(model.inner)
+        return model._around(reading_features(plain, own, columns) if columns else plain)
 
     def penalty(self) -> Float[Array, ""]:
-        own = jax.tree.leaves(self.sized(0, 0).inner)
-        usual = jax.tree.leaves(cast(_assemble(), own[0].dtype))
+        own = jax.tree.leaves(self._around(ignoring_features(self.inner)).inner)
+        usual = jax.tree.leaves(cast(_assemble(self._rank), own[0].dtype))
         moves, doubt = [jnp.ravel(a - b) for a, b in zip(own, usual, strict=True)], jnp.zeros((), own[0].dtype)
         for response in nodes(self, FeatureResponse):
-            moves += [response.common.raw, *jax.tree.leaves(next(nodes(self, MovingFactor)).response)]
+            moves += [response.common.raw, *jax.tree.leaves([part.response for part in nodes(self, MovingFactor)])]
             doubt += response.doubt()
         return _PULL * jnp.sum(jnp.concatenate(moves) ** 2) + doubt
+
+    @property
+    def _rank(self) -> int | None:
+        return next((part.rank for part in nodes(self.inner, PrincipalExposures)), None)
+
+    def _for_assets(self, n: int) -> Self:
+        """Itself, if it has the form that suits so many assets; or else that form, at its usual values."""
+        rank = None if n <= _MOST_DENSE else min(max(n // 12, 15), 50)
+        return self if (rank is None) == (self._rank is None) else dataclasses.replace(self, inner=_assemble(rank))
+
+    def _around(self, covariance: Predictor) -> Self:
+        return eqx.tree_at(lambda model: model.inner.inner, self, covariance)
 
     def handed_over(self, held: bool, horizon: int) -> Self:
         return dataclasses.replace(self, held=held, horizon=horizon)
@@ -85,11 +110,12 @@ class Auto(SelfTuning):
 def auto(*, horizon: int = 1) -> Auto:
     """`student_t(adaptive_covariance())`, with values that suit daily returns until `fit` tunes them to yours.
 
+    Above 100 assets it has `adaptive_factors` in that covariance's place.
     `fit` descends the loss `horizon` rows ahead, under a weak pull to those values. Given features, it also
     learns how variances respond to their `departures`. Print the result to read what it learned.
     """
     return Auto(_assemble(), row_count(horizon, "horizon"))
 
 
-def _assemble() -> Predictor:
-    return student_t(adaptive_covariance(), dof=10.0)
+def _assemble(rank: int | None = None) -> Predictor:
+    return student_t(adaptive_covariance() if rank is None else adaptive_factors(rank), dof=10.0)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from covjax.compose.with_features import WithFeatures
 from covjax.compose.wrapper import Wrapper
 from covjax.core.predictor import FeatureRows, Predictor, Rows
+from covjax.core.sharding import spread_map
 from covjax.core.trees import cast, map_nodes, nodes, take
 from covjax.solvers.first_order import minimise_with
 from covjax.solvers.lbfgs import minimise
@@ -93,5 +94,5 @@ def descend(predictor: Predictor, y: Rows, x: FeatureRows, space: Space, plan: P
     # Starts cover the whole range of a parameter that has both bounds, and otherwise surround its value.
     width = box[1] - box[0]
     scattered = jnp.where(jnp.isfinite(width), box[0] + width * ndtr(noise), own + noise)
-    found = jax.vmap(search)(scattered.at[0].set(own))
+    found = spread_map(search, scattered.at[0].set(own))
     return take(found, found.value.argmin())

@@ -59,5 +59,5 @@ def ignoring_features(model: Predictor) -> Chain:
 
 
 def _responding(model: Predictor, response: Real | None) -> tuple[Predictor, Predictor]:
-    factor = dataclasses.replace(next(nodes(model, MovingFactor)), response=response)
-    return next(nodes(model, Chain)).stages[-2], factor
+    variances, common = next(nodes(model, Chain)).stages[-2:]
+    return variances, dataclasses.replace(common, response=response) if isinstance(common, MovingFactor) else common

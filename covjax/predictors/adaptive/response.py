@@ -15,10 +15,13 @@ _DOUBT, _NOISE = 2.0, 0.1
 
 
 class FeatureResponse(Predictor):
-    """Log variances that are linear in the features, by a slope common to all assets plus each asset's own."""
+    """Log variances that are linear in the features, by a slope common to all assets plus each asset's own.
+
+    The state is a zero for each asset.
+    """
 
     common: Real  # (q,)
-    own: Real  # (n, q)
+    own: Real  # (n, q), or (1, q) for a large universe
 
     @staticmethod
     def none(assets: int, features: int) -> "FeatureResponse":
@@ -27,15 +30,16 @@ class FeatureResponse(Predictor):
     def __repr__(self) -> str:
         return "feature_response()"
 
-    def init(self, n: int) -> tuple[()]:
-        check_width("auto() with features", len(self.own.raw), n)
-        return ()
+    def init(self, n: int) -> Row:
+        if len(self.own.raw) > 1:
+            check_width("auto() with features", len(self.own.raw), n)
+        return jnp.zeros(n)
 
-    def predict(self, state: tuple[()], x: FeatureRow = None) -> Forecast:
+    def predict(self, state: Row, x: FeatureRow = None) -> Forecast:
         x = check_features("auto()", len(self.common.raw), x)
-        return Forecast.diagonal(jnp.exp(STEP * matvec(self.common.value + self.own.value, x)))
+        return Forecast.diagonal(jnp.exp(state + STEP * matvec(self.common.value + self.own.value, x)))
 
-    def update(self, state: tuple[()], y: Row, x: FeatureRow = None) -> tuple[()]:
+    def update(self, state: Row, y: Row, x: FeatureRow = None) -> Row:
         return state
 
     def doubt(self) -> Float[Array, ""]:

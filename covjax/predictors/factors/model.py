@@ -46,8 +46,8 @@ class FactorModel(BlockPredictor):
         return self.factors.has_coefficients or self.specific.has_coefficients
 
     @property
-    def late_features(self) -> int:
-        return self.exposures.rank if isinstance(self.exposures, RegressedExposures) else 0
+    def has_late_features(self) -> bool:
+        return isinstance(self.exposures, RegressedExposures)
 
     def fit(self, y: Rows, x: FeatureRows = None) -> Self:
         def kernel(state: Any, y: Rows, x: FeatureRows) -> tuple[Any, Any]:
@@ -62,7 +62,7 @@ class FactorModel(BlockPredictor):
         return dataclasses.replace(self, factors=fitted[0], specific=fitted[1])
 
     def init_exposures(self, n: int) -> Any:
-        if self.exposures.rank >= n and not self.late_features:
+        if self.exposures.rank >= n and not self.has_late_features:
             raise ValueError(f"factor's rank, {self.exposures.rank}, must be less than the {n} assets. Lower it.")
         return self.exposures.init(n)
 
@@ -92,7 +92,7 @@ class FactorModel(BlockPredictor):
 
     def _passed(self, x: FeatureRows) -> FeatureRows:
         """Factor returns come with their row, so the parts must not take them for features."""
-        return None if self.late_features else x
+        return None if self.has_late_features else x
 
 
 def factor(

@@ -20,6 +20,7 @@ from covjax.core.completion import expected_outer
 from covjax.core.forecast import Forecast
 from covjax.core.parameters import Fixed
 from covjax.core.predictor import BlockPredictor, FeatureRow, FeatureRows, Rows, score_path
+from covjax.core.recurrence import linear_path
 from covjax.core.scales import Covariance
 from covjax.core.scores import Scores
 from covjax.core.spectra import Matrix, shrink_eigenvalues
@@ -93,7 +94,7 @@ class Recursion(BlockPredictor):
     def sweep(self, state: Matrix, y: Rows, x: FeatureRows = None) -> tuple[Matrix, Forecast]:
         floor, news, memory = self._weights()
         shocks = floor + news * expected_outer(y, self.fitted.target.value)
-        state, path = jax.lax.scan(lambda now, shock: (shock + memory * now, now), state, shocks)
+        state, path = linear_path(state, shocks, memory)
         return state, self.predict(path)
 
     def drift(self, state: Matrix) -> Matrix:
@@ -154,7 +155,7 @@ def _pair_scores(estimates: Estimates, y: Rows) -> Scores:
     products = jnp.stack([values[:, :-1] ** 2, values[:, 1:] ** 2, values[:, :-1] * values[:, 1:]], axis=1)
     news, memory = estimates.news.value[0], estimates.memory.value[0]
     shocks = (1 - news - memory) * target + news * jnp.where(both[:, None], products, target)
-    _, path = jax.lax.scan(lambda now, shock: (shock + memory * now, now), target, shocks)
+    _, path = linear_path(target, shocks, memory)
 
     correlation = path[:, 2] * jax.lax.rsqrt(path[:, 0] * path[:, 1])
     determinant = jnp.maximum(1 - correlation**2, jnp.finfo(y.dtype).eps ** 0.5)

@@ -14,6 +14,7 @@ from covjax.core.forecast import Forecast
 from covjax.core.linalg import divide
 from covjax.core.parameters import Fixed, one_of
 from covjax.core.predictor import FeatureRow, FeatureRows, Predictor, Row, Rows
+from covjax.core.recurrence import linear_path
 from covjax.predictors.constant import column_means
 from covjax.predictors.estimates import check_width, require_fitted, spread_around
 from covjax.predictors.garch import persistence
@@ -124,7 +125,7 @@ def log_likelihoods(coefficients: Coefficients, series: Series) -> Float[Array, 
     squares = seen * (values - coefficients[0]) ** 2
     first = _expected(coefficients, squares.sum() / jnp.maximum(seen.sum(), 1) if backcast is None else backcast)
     steps = _step(coefficients, values, seen > 0, jnp.arange(len(seen)) >= seen.argmax())
-    _, variance = jax.lax.scan(lambda now, step: (step[0] + step[1] * now, now), first, steps)
+    _, variance = linear_path(first, *steps)
     return -seen * (math.log(2 * math.pi) + jnp.log(variance)) / 2 - squares / variance / 2
 
 

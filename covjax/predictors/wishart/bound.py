@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from covjax.core.predictor import Row, Rows
 from covjax.core.scores import Scores
+from covjax.core.sharding import spread
 from covjax.predictors.wishart.kernels import Inputs, Kernel
 from covjax.predictors.wishart.likelihood import Construction
 from covjax.predictors.wishart.noise import Noise
@@ -116,16 +117,20 @@ class Bound(eqx.Module):
     def _densities(
         self, parameters: Parameters, posterior: Posterior, rows: Int[Array, " B"], key: PRNGKeyArray, draws: int
     ) -> Float[Array, "draws B"]:
-        (value_key, noise_key), y = jax.random.split(key), self.y[rows]
-        mean, variance = posterior.moments(self.inputs[rows])
+        (value_key, noise_key), shape = jax.random.split(key), self.form.sizes(self.y.shape[1])
+        noise = None if parameters.noise is None else parameters.noise.sample_variance(noise_key, draws)
         # Single-precision draws cost half as much, and their rounding is far below their noise.
-        shocks = jax.random.normal(value_key, (draws, *mean.shape), jnp.float32).astype(y.dtype)
-        values = (mean + jnp.sqrt(variance) * shocks).reshape(draws, len(y), *self.form.sizes(y.shape[1]))
-        noise = None if parameters.noise is None else parameters.noise.sample_variance(noise_key, draws)[:, None]
-        seen = ~jnp.isnan(y)
-        distance, log_volume = construction(parameters, noise, self.form).measure(values, jnp.nan_to_num(y), seen)
-        scores = Scores(distance, log_volume, seen.sum(1, dtype=y.dtype), dof_of(parameters), seen.any(1))
-        return jnp.where(scores.scored, scores.log_likelihood, 0)
+        shocks = jax.random.normal(value_key, (len(rows), draws, *shape), jnp.float32)
+
+        def densities(y: Rows, inputs: Inputs, shocks: Float[Array, "B draws K nu"]) -> Float[Array, "B draws"]:
+            mean, variance = (part[:, None] for part in posterior.moments(inputs))
+            values = (mean + jnp.sqrt(variance) * shocks.reshape(len(y), draws, -1)).reshape(shocks.shape)
+            seen, known = ~jnp.isnan(y)[:, None], jnp.nan_to_num(y)[:, None]
+            distance, log_volume = construction(parameters, noise, self.form).measure(values, known, seen)
+            scores = Scores(distance, log_volume, seen.sum(-1, dtype=y.dtype), dof_of(parameters), seen.any(-1))
+            return jnp.where(scores.scored, scores.log_likelihood, 0)
+
+        return spread(densities, self.y[rows], self.inputs[rows], shocks).T
 
 
 def construction(parameters: Parameters, noise: Row | None, form: Form) -> Construction:

@@ -1,4 +1,4 @@
-"""The numbers of `student_t(adaptive_covariance())`, in a risk manager's words."""
+"""The numbers of `auto`, in a risk manager's words."""
 
 from typing import Any
 
@@ -8,20 +8,34 @@ from covjax.core.trees import nodes
 from covjax.features.departures import HALFLIVES
 from covjax.predictors.adaptive.factor import MovingFactor
 from covjax.predictors.adaptive.memories import Memories
+from covjax.predictors.adaptive.pooled import PooledVariances
 from covjax.predictors.adaptive.response import STEP, FeatureResponse
 from covjax.predictors.adaptive.variances import VarianceMixture
+from covjax.predictors.factors.principal import PrincipalExposures
 
 
 def describe(model: Any) -> str:
-    variances, factor = next(nodes(model, VarianceMixture)), next(nodes(model, MovingFactor))
+    variances, dense = next(nodes(model, VarianceMixture)), next(nodes(model, MovingFactor), None)
     asymmetry = np.dot(variances.asymmetry.value, variances.memories.weights.value)
-    market_asymmetry = np.dot(factor.asymmetry.value[0], factor.market.weights.value)
-    specific, to_diagonal = np.asarray(factor.shrinkage.value)
+    falls = f"count {_ratio(asymmetry)} times a rise for an asset"
+    if dense is not None:
+        falls += f", and {_ratio(np.dot(dense.asymmetry.value[0], dense.market.weights.value))} for the market"
     lines = {
         "Volatility": _memories(variances.memories),
-        "Falls": f"count {_ratio(asymmetry)} times a rise for an asset, and {_ratio(market_asymmetry)} for the market",
+        "Falls": falls,
         "Outliers": f"softly clipped from {float(variances.clip.value):.1f} volatilities",
         "Pooling": f"{float(variances.pooling.value):.0%} of a change in volatility is shared among the assets",
+        **(_factor_lines(model) if dense is None else _dense_lines(dense)),
+        "Tails": f"Student-t with {float(model.dof.value):.1f} degrees of freedom",
+    }
+    for response in nodes(model, FeatureResponse):
+        lines["Features"] = _responses(response, dense and dense.response)
+    return "\n".join(f"{title + ':':<15}{text}" for title, text in lines.items())
+
+
+def _dense_lines(factor: MovingFactor) -> dict[str, str]:
+    specific, to_diagonal = np.asarray(factor.shrinkage.value)
+    return {
         "Betas": _memories(factor.loadings),
         "Market risk": _memories(factor.market),
         "Other risk": _memories(factor.level),
@@ -29,15 +43,26 @@ def describe(model: Any) -> str:
         "Shrinkage": f"{to_diagonal:.1%} of residual and {specific:.0%} of specific variance are added to the diagonal",
         "Specific risk": _memories(factor.specific),
         "Seasons": f"surprises of past quarters come back with a weight of {np.sum(factor.seasons.strength.value):.2f}",
-        "Tails": f"Student-t with {float(model.dof.value):.1f} degrees of freedom",
     }
-    for response in nodes(model, FeatureResponse):
-        lines["Features"] = _responses(response, factor.response)
-    return "\n".join(f"{title + ':':<15}{text}" for title, text in lines.items())
+
+
+def _factor_lines(model: Any) -> dict[str, str]:
+    exposures, (factors, specific) = next(nodes(model, PrincipalExposures)), nodes(model, PooledVariances)
+    return {
+        "Factors": f"{exposures.rank} principal components, with a half-life of {float(exposures.halflife.value):.0f} rows",
+        "Shrinkage": f"exposures are pulled to the average asset's as if by {float(exposures.prior_rows.value):.0f} rows",
+        "All factors": _memories(factors.level),
+        "Each factor": _memories(factors.own),
+        "All residuals": _memories(specific.level),
+        "Specific risk": _memories(specific.own),
+    }
 
 
 def _responses(response: FeatureResponse, market: Any) -> str:
-    slopes = (response.common.value + response.own.value).mean(0), market.value
+    slopes = (
+        (response.common.value + response.own.value).mean(0),
+        0 * response.common.value if market is None else market.value,
+    )
     every, extra = (np.expm1(STEP / 2 * np.reshape(part, (len(HALFLIVES), -1)).sum(0)) for part in slopes)
     effects = (f"{every[k]:+.1%} for feature {k + 1}, and the market's {extra[k]:+.1%} more" for k in range(len(every)))
     return "a rise of one standard deviation changes volatilities by " + "; ".join(effects)

@@ -1,0 +1,73 @@
+"""The verb `realized`: from intraday prices to daily returns and their realized covariances."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from covjax.api.checks import check_finite
+from covjax.api.labels import listing
+from covjax.api.tables import as_table
+from covjax.core.parameters import row_count
+
+
+class Realized(NamedTuple):
+    """A row for each day. Pass them on as `y` and `x`."""
+
+    returns: pd.DataFrame  # log returns
+    covariances: pd.DataFrame  # a column for each pair of assets
+
+
+def realized(
+    intraday: Any, every: str | None = None, *, prices: bool = True, overnight: bool = True, lags: int = 0
+) -> Realized:
+    """Each calendar day's log return, and the sum of the outer products of the log returns within it.
+
+    An asset keeps its last price through a gap, so the move counts when it next trades. On a day with no
+    price it is not observed.
+
+    Args:
+        intraday: a frame with times for its rows and a column for each asset.
+        every: first keep only the last price in each such interval, as in "5min", against the noise of single trades.
+        prices: False if the frame holds log returns.
+        overnight: count the move from each close to the next first price, as one more return. If False, both results
+            run from open to close; for returns, each day's first row is then taken to be the night's.
+        lags: add Newey and West's terms for so many intervals, for assets that trade at different moments.
+    """
+    table, lags = as_table(intraday, "intraday"), row_count(lags, "lags", least=0)
+    if table.dates is None or not table.dates.normalize().has_duplicates:
+        raise ValueError("intraday needs several rows a day, with their times as its index or its first column.")
+    check_finite(table, "intraday")
+    if prices and (bad := (table.values <= 0).any(0)).any():
+        raise ValueError(
+            f"{listing(table.names(bad))} have values that are not positive. For returns, pass prices=False."
+        )
+    given = pd.DataFrame(table.values, table.dates, table.labels.columns)
+    levels = np.log(given) if prices else given.cumsum()
+    close = pd.Series(np.nan if prices else 0.0, given.columns)
+    days, totals, triangles = [], [], []
+    for day, own in levels.groupby(table.dates.normalize()):
+        opening, traded = own.bfill().iloc[0], own.notna().any().to_numpy()
+        sampled = own if every is None else own.groupby(own.index.ceil(every)).last()
+        path = pd.concat([opening.to_frame().T, sampled]).ffill().to_numpy()
+        night = (opening - close).to_numpy() if overnight else np.zeros(len(close))
+        moves, night = np.nan_to_num(np.diff(path, axis=0)), np.where(traded, night, np.nan)
+        matrix = _bartlett(moves, lags) + np.outer(night, night)
+        days.append(day)
+        totals.append(moves.sum(0) + night)
+        triangles.append(matrix[np.triu_indices(len(night))])
+        close = own.ffill().iloc[-1].fillna(close)
+    index, names = pd.DatetimeIndex(days, name="date"), given.columns.to_flat_index()
+    pairs = pd.MultiIndex.from_arrays([names[side] for side in np.triu_indices(len(names))])
+    return Realized(
+        pd.DataFrame(np.array(totals), index, given.columns), pd.DataFrame(np.array(triangles), index, pairs)
+    )
+
+
+def _bartlett(moves: Float[np.ndarray, "m n"], lags: int) -> Float[np.ndarray, "n n"]:
+    total = moves.T @ moves
+    for lag in range(1, min(lags + 1, len(moves))):
+        cross = moves[lag:].T @ moves[:-lag]
+        total += (1 - lag / (lags + 1)) * (cross + cross.T)
+    return total

@@ -1,0 +1,103 @@
+"""Covariance forecasts that change less from row to row, so that a portfolio trades less."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from covjax.core import linalg
+from covjax.core.branching import shortcut
+from covjax.core.factorisation import precision_of
+from covjax.core.forecast import Forecast
+from covjax.core.parameters import Positive, Scalar, positive
+from covjax.core.predictor import BlockPredictor, FeatureRow, FeatureRows, Predictor, Rows, require_predictor
+from covjax.core.scales import Covariance
+from covjax.core.trees import cast
+
+
+class Shown(NamedTuple):
+    """The last smoothed forecast."""
+
+    covariance: Float[Array, "n n"]
+    ready: Bool[Array, " n"]
+
+
+class Smoothed(BlockPredictor):
+    """See `smooth`."""
+
+    inner: Predictor
+    halflife: Positive | None
+    threshold: Positive | None
+
+    def __repr__(self) -> str:
+        return f"smooth({self.inner!r}, {f'threshold={self.threshold!r}' if self.threshold else repr(self.halflife)})"
+
+    @property
+    def has_coefficients(self) -> bool:
+        return self.inner.has_coefficients
+
+    def fit(self, y: Rows, x: FeatureRows = None) -> Self:
+        return dataclasses.replace(self, inner=self.inner.fit(y, x))
+
+    def init(self, n: int) -> tuple[Any, Shown]:
+        return self.inner.init(n), Shown(jnp.eye(n), jnp.zeros(n, bool))
+
+    def predict(self, state: tuple[Any, Shown], x: FeatureRow = None) -> Forecast:
+        law = self.inner.predict(state[0], x)
+        return law.replace(scale=Covariance.of(self._follow(state[1], law).covariance))
+
+    def drift(self, state: tuple[Any, Shown]) -> tuple[Any, Shown]:
+        return self.inner.drift(state[0]), state[1]
+
+    def sweep(self, state: tuple[Any, Shown], y: Rows, x: FeatureRows = None) -> tuple[tuple[Any, Shown], Forecast]:
+        def step(shown: Shown, law: Forecast) -> tuple[Shown, Float[Array, "n n"]]:
+            shown = self._follow(shown, law)
+            return shown, shown.covariance
+
+        inner, laws = cast(self.inner.sweep(state[0], y, x), y.dtype)
+        shown, covariances = jax.lax.scan(step, state[1], laws)
+        return (inner, shown), laws.replace(scale=Covariance.of(covariances))
+
+    def _follow(self, shown: Shown, law: Forecast) -> Shown:
+        target, kept = law.scale.unfactored, shown.ready & law.ready
+        if self.halflife is not None:
+            retention = jnp.exp(-math.log(2) / self.halflife.value)
+        elif self.threshold is not None:
+            apart, size = (
+                jnp.where(linalg.both(kept), part**2, 0).sum() for part in (target - shown.covariance, target)
+            )
+            far = apart > self.threshold.value**2 * size
+            retention = jnp.where(
+                far, self.threshold.value * jnp.sqrt(jnp.where(far, size, 1) / jnp.where(far, apart, 1)), 1
+            )
+        # An asset that was not ready has nothing to keep. It joins by its regression on the others, which keeps
+        # the matrix positive definite.
+        old = jnp.where(linalg.both(kept), shown.covariance - target, 0)
+
+        def through_regression() -> Float[Array, "n n"]:
+            precision = jnp.where(linalg.both(kept), precision_of(linalg.restrict(target, kept))[0], 0)
+            slopes = jnp.where(kept[:, None], jnp.eye(len(kept), dtype=old.dtype), linalg.matmul(target, precision))
+            return linalg.matmul(slopes, linalg.matmul(old, slopes.T))
+
+        blend = target + retention * shortcut(kept, lambda: old, through_regression)
+        unmoved = linalg.both(kept) & (retention == 1)
+        return Shown(jnp.where(unmoved, shown.covariance, blend).astype(shown.covariance.dtype), law.ready)
+
+
+def smooth(predictor: Predictor, halflife: Scalar | None = None, *, threshold: Scalar | None = None) -> Smoothed:
+    """The predictor's covariance, smoothed in one of the two ways of Johansson et al. (2023). The result is dense.
+
+    Args:
+        halflife: take an exponential average of the forecasts; by default with a half-life of 10 rows.
+        threshold: or hold the last matrix until the forecast is further from it than this share of its own norm,
+            and then move only so far as to be that near again. It is their penalty of λ = 2 · threshold · ‖Σ‖.
+    """
+    if halflife is not None and threshold is not None:
+        raise ValueError("smooth takes a halflife or a threshold, not both. Nest two of them to have both.")
+    inner = require_predictor(predictor, "smooth")
+    if threshold is not None:
+        return Smoothed(inner, None, positive(threshold, "threshold"))
+    return Smoothed(inner, positive(10.0 if halflife is None else halflife, "halflife"), None)
