@@ -12,6 +12,7 @@ from bench.timing import machine
 SECTIONS = (
     *("speed", "gradients", "scaling", "updates", "fitting", "regret", "accuracy", "forgetting"),
     *("features", "residuals", "whitener", "recovery", "variational", "protocol", "spreads"),
+    *("large", "ranks", "universe", "intraday", "precision"),
 )
 
 

@@ -17,6 +17,8 @@ FILES = {
     "23 currencies": "fx_daily.csv.gz",
     "480 stocks": "stocks_large_daily.csv.gz",
     "factors and industries": "french_factors_industries_daily.csv",
+    "realized covariances": "realized_cov6_daily.csv",
+    "minute prices": "stock_market_1min_prices.csv",
     "VIX": "vix_daily.csv",
 }
 SHAPES = {"5 factors": (14979, 5), "25 stocks": (3272, 25), "49 industries": (13245, 49)}

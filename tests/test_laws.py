@@ -10,11 +10,32 @@ import numpy as np
 import pytest
 
 import covjax as cj
+from covjax.core.predictor import BlockPredictor
 from covjax.core.trees import cast
 from covjax.tuning.space import choose
 from tests.samples import ASSETS, ROWS, OwnVariance, features, marginal_log_density, returns, small_wishart, with_gaps
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("ignore::covjax.InSampleWarning")]
+
+
+class OfOwnSquares(BlockPredictor):
+    """Gives a realized predictor each row's own products as its features."""
+
+    inner: cj.Predictor
+
+    def init(self, n):
+        return self.inner.init(n)
+
+    def predict(self, state, x=None):
+        return self.inner.predict(state)
+
+    def sweep(self, state, y, x=None):
+        first, second = np.triu_indices(y.shape[1])
+        gaps, values = jnp.isnan(y), jnp.nan_to_num(y)
+        return self.inner.sweep(
+            state, y, jnp.where(gaps[:, first] | gaps[:, second], jnp.nan, values[:, first] * values[:, second])
+        )
+
 
 CASES = {
     "constant": lambda: cj.constant(mean=True),
@@ -47,6 +68,13 @@ CASES = {
     "neural": lambda: cj.neural_cholesky(1, 0.05),
     "hidden_markov": cj.hidden_markov,
     "predictable": lambda: cj.predictable_mean(2, offset=True, ridge=0.01, components=2),
+    "factor": lambda: cj.factor(cj.chain(OwnVariance(2.5), cj.constant()), 2, refresh=7),
+    "factor returns": lambda: cj.factor(cj.ewma(20, min_periods=3), 2, exposures="returns", refresh=7),
+    "exposures": lambda: cj.factor(OwnVariance(2.5), exposures=np.linspace(1, 2, ASSETS)[:, None]),
+    "adaptive_factors": lambda: cj.adaptive_factors(1),
+    "low_rank": lambda: cj.low_rank(cj.ewma(20), 1),
+    "smooth": lambda: cj.smooth(cj.smooth(cj.newey_west(cj.ewma(20)), 5), threshold=0.1),
+    "realized": lambda: OfOwnSquares(cj.realized_ewma(20, loading=0.05)),
     "wishart": lambda: small_wishart(rank=2),
     "inverse_wishart": lambda: small_wishart(cj.inverse_wishart, posterior="full", inputs="features"),
 }

@@ -51,8 +51,8 @@ class RealizedEwma(BlockPredictor):
         n = y.shape[1]
         if x is None or x.shape[1] != n * (n + 1) // 2:
             raise ValueError(
-                f"realized_ewma needs x to hold each row's realized covariance, as the {n * (n + 1) // 2} entries of its "
-                f"upper triangle, but x {'is missing' if x is None else f'has {x.shape[1]} columns'}. See covjax.realized."
+                f"realized_ewma needs x to hold the {n * (n + 1) // 2} entries of each realized covariance's upper "
+                f"triangle, but x {'is missing' if x is None else f'has {x.shape[1]} columns'}. See covjax.realized."
             )
         matrices = x[:, linalg.pair_places(n)]
         seen = ~jnp.isnan(linalg.diagonal(matrices)) & ~jnp.isnan(y).all(1, keepdims=True)

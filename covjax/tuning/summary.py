@@ -49,8 +49,8 @@ def _dense_lines(factor: MovingFactor) -> dict[str, str]:
 def _factor_lines(model: Any) -> dict[str, str]:
     exposures, (factors, specific) = next(nodes(model, PrincipalExposures)), nodes(model, PooledVariances)
     return {
-        "Factors": f"{exposures.rank} principal components, with a half-life of {float(exposures.halflife.value):.0f} rows",
-        "Shrinkage": f"exposures are pulled to the average asset's as if by {float(exposures.prior_rows.value):.0f} rows",
+        "Factors": f"{exposures.rank} components, with a half-life of {float(exposures.halflife.value):.0f} rows",
+        "Shrinkage": f"exposures are pulled to the average as if by {float(exposures.prior_rows.value):.0f} rows",
         "All factors": _memories(factors.level),
         "Each factor": _memories(factors.own),
         "All residuals": _memories(specific.level),
