@@ -48,9 +48,12 @@ class PooledVariances(Predictor):
         if self.asymmetry is not None:
             fall = jnp.zeros_like(y).at[0].set(-jnp.tanh(2 * values[0] / jnp.sqrt(level * own[0])))
             squares *= 1 + self.asymmetry.value[:, None] * fall
-        return PooledState(
-            self.level.update(state.level, level * size, count > 0), self.own.update(state.own, squares, seen)
-        )
+        after = self.own.update(state.own, squares, seen)
+        # A series that has not started waits at the others' average.
+        started = (after.masses != _PRIOR_ROWS).any(0)
+        usual = jnp.where(count > 0, (seen * after.levels).sum(1, keepdims=True) / jnp.maximum(count, 1), after.levels)
+        after = after._replace(levels=jnp.where(started, after.levels, usual))
+        return PooledState(self.level.update(state.level, level * size, count > 0), after)
 
     def drift(self, state: PooledState) -> PooledState:
         return PooledState(self.level.drift(state.level), self.own.drift(state.own))

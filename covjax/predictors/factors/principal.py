@@ -15,6 +15,7 @@ from covjax.core.predictor import FeatureRows, Row, Rows
 from covjax.predictors.factors.exposures import Exposed, Exposures, cross_section, init_sizes, sweep_sizes
 from covjax.predictors.moving.variances import VarianceState
 
+_SIZING_ROWS, _FIRST_ROWS = 5, 20
 _TURNS = 3  # of subspace iteration at each refresh; they start from the last refresh's result
 
 
@@ -57,8 +58,9 @@ class PrincipalExposures(Exposures):
     def sweep(self, state: PrincipalState, y: Rows, x: FeatureRows) -> tuple[PrincipalState, Exposed]:
         sizes, volatility = (None, jnp.ones_like(y)) if state.sizes is None else sweep_sizes(state.sizes, y)
         seen, values = ~jnp.isnan(y), jnp.nan_to_num(y) / volatility
-        if state.sizes is not None:  # an asset's first row has nothing to be measured against
-            seen &= state.sizes.lifetime[0] + jnp.cumsum(jnp.nan_to_num(y) ** 2, 0) - jnp.nan_to_num(y) ** 2 > 0
+        before = None if state.sizes is None else state.sizes.lifetime[1] + jnp.cumsum(seen, 0) - seen
+        if before is not None:  # a volatility from a few rows can make the next look of any size
+            seen &= before >= _SIZING_ROWS
         square = ((seen * values**2).sum(1, keepdims=True) + 1) / (seen.sum(1, keepdims=True, dtype=y.dtype) + 1)
         tamed = (
             seen * values * jax.lax.rsqrt((1 + values**2 / (self.clip.value**2 * square)) * square**self.damping.value)
@@ -73,6 +75,9 @@ class PrincipalExposures(Exposures):
 
         rows = jnp.where(seen, values, jnp.nan), jnp.stack([tamed, seen], 1, dtype=y.dtype)
         after, (exposures, factors, residuals) = jax.lax.scan(step, state._replace(sizes=None), rows)
+        if before is not None:  # the first rows have arbitrary exposures, which a long memory would never forget
+            settled = before.max(1, keepdims=True) >= max(2 * self.refresh, _FIRST_ROWS)
+            factors, residuals = (jnp.where(settled, part, jnp.nan) for part in (factors, residuals))
         exposed = Exposed(exposures * volatility[..., None], jnp.ones(y.shape, bool), factors, residuals * volatility)
         return after._replace(sizes=sizes), exposed
 

@@ -50,7 +50,10 @@ class RegressedExposures(Exposures):
                 rows=now.rows + 1,
             )
             exposures = jax.lax.cond(after.rows % self.refresh == 0, lambda: self._solved(after), lambda: now.exposures)
-            residuals = jnp.where(seen, values - linalg.matvec(now.exposures, own), jnp.nan)
+            # Until an asset has exposures, its residual would be its whole return.
+            residuals = jnp.where(
+                seen & (now.exposures != 0).any(1), values - linalg.matvec(now.exposures, own), jnp.nan
+            )
             return after._replace(exposures=exposures), (now.exposures, residuals)
 
         state, (exposures, residuals) = jax.lax.scan(step, state, (y, factors))

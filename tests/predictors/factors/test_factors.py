@@ -22,7 +22,7 @@ def test_each_source_of_exposures_comes_near_the_truth(exposures):
     )
     truth, own, dense = (cj.score(each, Y, FACTORS)[500:].mean() for each in (TRUTH, model, cj.ewma(500)))
     assert truth - own < 0.6 * (truth - dense)
-    assert subspace_angles(cj.predict(model, Y, FACTORS).loadings, EXPOSURES).max() < 0.15
+    assert subspace_angles(cj.forecast(model, Y, FACTORS)[-1].loadings, EXPOSURES).max() < 0.15
 
 
 def test_factor_returns_never_reach_their_own_rows_forecast():
@@ -67,7 +67,7 @@ def test_auto_takes_a_low_rank_form_and_follows_a_changing_universe():
         assert law.loadings.shape == (120, 15)
         assert law.ready[:3].tolist() == [True, False, True]
         assert law.volatility[0] == pytest.approx(0.014, rel=0.5)
-        assert law.correlation[0, 2:].mean() == pytest.approx(0.5, abs=0.2)
+        assert 0.5 < law.correlation[0, 2:].mean() / law.correlation[2:, 2:].mean() < 1.5
 
 
 def test_the_league_measures_a_factor_model_as_its_dense_twin():
