@@ -59,7 +59,7 @@ def simulate(
         8 * paths * rows * n, inputs.device, f"{paths} paths", "Simulate fewer at a time, with other keys."
     )
     if inputs.x is not None and has_late_features(p):
-        future = np.full((rows, inputs.x.values.shape[1]), np.nan)
+        future: Any = np.full((rows, inputs.x.values.shape[1]), np.nan)
     elif inputs.x is not None and np.ndim(x_future) == 2 and len(x_future) > 1:
         future = as_table(x_future, "x_future").values
         if future.shape != (wanted := (rows, inputs.x.values.shape[1])):

@@ -44,7 +44,7 @@ def realized(
             f"{listing(table.names(bad))} have values that are not positive. For returns, pass prices=False."
         )
     given = pd.DataFrame(table.values, table.dates, table.labels.columns)
-    levels = np.log(given) if prices else given.cumsum()
+    levels: Any = np.log(given) if prices else given.cumsum()
     close = pd.Series(np.nan if prices else 0.0, given.columns)
     days, totals, triangles = [], [], []
     for day, own in levels.groupby(table.dates.normalize()):

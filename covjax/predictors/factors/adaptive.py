@@ -1,7 +1,7 @@
 """The form that `auto` takes for a large universe."""
 
 from covjax.compose.chain import Chain, chain
-from covjax.core.parameters import Between, Positive
+from covjax.core.parameters import Between, Positive, row_count
 from covjax.predictors.adaptive.memories import Memories
 from covjax.predictors.adaptive.pooled import PooledVariances
 from covjax.predictors.adaptive.variances import variance_mixture
@@ -16,7 +16,13 @@ def adaptive_factors(rank: int) -> Chain:
     Its numbers are meant for `tune`. They start near those tuned on the first quarter of a file of 480 US stocks.
     """
     exposures = PrincipalExposures(
-        Positive(350.0), Positive(25.0), Positive(2.2, above=1.0), Between(0.5), rank, 10, False
+        rank=row_count(rank, "rank"),
+        halflife=Positive(350.0),
+        prior_rows=Positive(25.0),
+        clip=Positive(2.2, above=1.0),
+        damping=Between(0.5),
+        refresh=10,
+        standardise=False,
     )
     factors = PooledVariances(
         level=Memories.of((1.7, 10, 300), (0.45, 0.35, 0.2)),

@@ -27,7 +27,7 @@ class Exposed(NamedTuple):
 
 
 class Exposures(eqx.Module):
-    rank: eqx.AbstractVar[int]
+    rank: int = eqx.field(static=True)
 
     @abc.abstractmethod
     def init(self, n: int) -> Any: ...
@@ -40,7 +40,6 @@ class GivenExposures(Exposures):
     """The user's, with one matrix for all rows or one for each. The state has the row number."""
 
     values: Fixed
-    rank: int = eqx.field(static=True)
 
     def __repr__(self) -> str:
         return f"exposures={self.values!r}"
@@ -56,9 +55,9 @@ class GivenExposures(Exposures):
         known = ~jnp.isnan(exposures).any(-1) & ((rows < len(values)) | (len(values) == 1))[:, None]
         exposures = jnp.nan_to_num(exposures)
         factors, residuals = jax.vmap(cross_section)(
-            exposures / volatility[..., None], jnp.where(known, y, jnp.nan) / volatility
+            exposures / volatility[..., None], rescaled(jnp.where(known, y, jnp.nan), 1 / volatility)
         )
-        return (state[0] + len(y), sizes), Exposed(exposures, known, factors, residuals * volatility)
+        return (state[0] + len(y), sizes), Exposed(exposures, known, factors, rescaled(residuals, volatility))
 
 
 def init_sizes(n: int) -> VarianceState:
@@ -84,6 +83,11 @@ def cross_section(exposures: Float[Array, "n k"], y: Row) -> tuple[Float[Array, 
     return jnp.where((count > rank) & (sizes > 0), factors, jnp.nan), jnp.where(
         seen & (count > rank), residuals, jnp.nan
     )
+
+
+def rescaled(y: Rows, factors: Rows) -> Rows:
+    """y × factors, with y's NaN kept out of the gradient."""
+    return jnp.where(jnp.isnan(y), jnp.nan, jnp.nan_to_num(y) * factors)
 
 
 def _size_decay() -> Decay:

@@ -123,10 +123,10 @@ def factor(
     if not isinstance(exposures, str):
         source = _given(exposures, rank)
     elif exposures == "principal":
-        tuned = positive(30.0, "prior_rows"), positive(3.0, "clip", above=1.0), Between(0.5)
-        source = PrincipalExposures(memory, tuned[0], tuned[1], tuned[2], row_count(rank, "rank"), every, True)
+        prior, clip = positive(15.0, "prior_rows"), positive(3.0, "clip", above=1.0)
+        source = PrincipalExposures(row_count(rank, "rank"), memory, prior, clip, Between(0.5), every, standardise=True)
     elif exposures == "returns":
-        source = RegressedExposures(memory, positive(2.0, "prior_rows"), row_count(rank, "rank"), every)
+        source = RegressedExposures(row_count(rank, "rank"), memory, positive(2.0, "prior_rows"), every)
     else:
         raise ValueError(f"exposures must be 'principal', 'returns' or an array, but is {exposures!r}.")
     own = variance_mixture((10, 60, 500), (1, 1, 1), asymmetry=0.0, clip=4.0) if specific is None else specific
@@ -142,7 +142,7 @@ def _given(exposures: Any, rank: int | None) -> GivenExposures:
         )
     if isinstance(values, np.ndarray) and np.isinf(values).any():
         raise ValueError("exposures has infinite values. Use NaN for an asset whose exposures are not known.")
-    return GivenExposures(Fixed(values.reshape(-1, *values.shape[-2:])), values.shape[-1])
+    return GivenExposures(values.shape[-1], Fixed(values.reshape(-1, *values.shape[-2:])))
 
 
 def _assemble(exposed: Exposed, common: Forecast, own: Forecast) -> Forecast:

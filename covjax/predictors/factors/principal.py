@@ -12,7 +12,7 @@ from covjax.core import linalg
 from covjax.core.components import arbitrary_basis, orthonormal
 from covjax.core.parameters import Between, Positive
 from covjax.core.predictor import FeatureRows, Row, Rows
-from covjax.predictors.factors.exposures import Exposed, Exposures, cross_section, init_sizes, sweep_sizes
+from covjax.predictors.factors.exposures import Exposed, Exposures, cross_section, init_sizes, rescaled, sweep_sizes
 from covjax.predictors.moving.variances import VarianceState
 
 _SIZING_ROWS, _FIRST_ROWS = 5, 20
@@ -41,7 +41,6 @@ class PrincipalExposures(Exposures):
     prior_rows: Positive  # an asset starts as the average one, as if it had been that for so many rows
     clip: Positive  # in volatilities
     damping: Between  # a row enters divided by this power of its mean square
-    rank: int = eqx.field(static=True)
     refresh: int = eqx.field(static=True)
     standardise: bool = eqx.field(static=True)  # false if the outcomes have unit variance already
 
@@ -78,7 +77,9 @@ class PrincipalExposures(Exposures):
         if before is not None:  # the first rows have arbitrary exposures, which a long memory would never forget
             settled = before.max(1, keepdims=True) >= max(2 * self.refresh, _FIRST_ROWS)
             factors, residuals = (jnp.where(settled, part, jnp.nan) for part in (factors, residuals))
-        exposed = Exposed(exposures * volatility[..., None], jnp.ones(y.shape, bool), factors, residuals * volatility)
+        exposed = Exposed(
+            exposures * volatility[..., None], jnp.ones(y.shape, bool), factors, rescaled(residuals, volatility)
+        )
         return after._replace(sizes=sizes), exposed
 
     def _refreshed(self, sketch: Sketch, waiting: Float[Array, "refresh 2 n"]) -> Sketch:

@@ -25,7 +25,6 @@ class RegressedState(NamedTuple):
 class RegressedExposures(Exposures):
     halflife: Positive
     prior_rows: Positive  # each slope is shrunk towards zero as if by so many rows
-    rank: int = eqx.field(static=True)
     refresh: int = eqx.field(static=True)
 
     def __repr__(self) -> str:
