@@ -1,5 +1,7 @@
 """Values that no forecast should be built on."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -36,6 +38,18 @@ def check_not_prices(table: Table) -> None:
             f"These columns look like prices, not returns: {listing(table.names(np.array(levels)))}. They are always "
             "positive and change little from row to row. Convert them, as with prices.pct_change(fill_method=None). "
             "If they really are the outcomes to forecast, pass allow_levels=True."
+        )
+
+
+def check_feature_timing(predictors: Any) -> None:
+    """Raise if one part takes x to come with its row, and another would read it before that row."""
+    late = [part for part in nodes(predictors, Predictor) if part.has_late_features]
+    shielded = {id(inner) for part in late for inner in nodes(part, Predictor)}
+    early = [part for part in nodes(predictors, Predictor) if part.reads_features and id(part) not in shielded]
+    if late and early:
+        raise ValueError(
+            f"{late[0]!r} takes each row of x to be from the same day as y's, so {early[0]!r} would see the day "
+            "that it forecasts. Fit and score that one apart, without this x."
         )
 
 

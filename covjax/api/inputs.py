@@ -57,6 +57,7 @@ class Inputs:
     def admit(self, predictor: Any, verb: str, rows_ahead: int = 0) -> None:
         """Check that the predictor can run on these inputs."""
         checks.check_given_rows(require_predictor(predictor, verb), len(self.y.values) + rows_ahead)
+        checks.check_feature_timing(predictor)
         diagnostics.warn_about_memory(predictor, self.y)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from covjax.api import dates, diagnostics
+from covjax.api.checks import check_feature_timing
 from covjax.api.inputs import Inputs, prepare
 from covjax.api.labels import listing
 from covjax.api.running import in_float64
@@ -87,6 +88,7 @@ def run_league(
     """`compare` on prepared inputs, with the fitted models."""
     inputs = inputs.on_host()
     models = _named(predictors)
+    check_feature_timing(list(models.values()))
     to_tune = _chosen(tune, models)
     y, rows = inputs.y, len(inputs.y.values)
     start = dates.row_at(test_start, y.dates, rows, "test_start")

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from covjax.api import dates, diagnostics, memory
 from covjax.api.alignment import has_late_features, next_features
+from covjax.api.checks import check_feature_timing
 from covjax.api.inputs import Inputs, prepare
 from covjax.api.labelled import LabelledForecast
 from covjax.api.running import in_float64
@@ -151,6 +152,7 @@ def check_path_size(predictor: Predictor, inputs: Inputs, rows: int) -> None:
 
 def fit_inputs(predictor: Any, inputs: Inputs, progress: Watcher = True, checkpoint: File = None) -> Any:
     """`fit` on prepared inputs."""
+    check_feature_timing(predictor)
     if not predictor.has_coefficients:
         return predictor
     if is_long(predictor) and not inputs.pure:

@@ -54,6 +54,11 @@ class Predictor(eqx.Module):
         return False
 
     @property
+    def reads_features(self) -> bool:
+        """Whether a row's own features reach its forecast, or will once it is fitted with them."""
+        return False
+
+    @property
     def has_late_features(self) -> bool:
         """Whether its features come with their row, and so are read only by `update`."""
         return False

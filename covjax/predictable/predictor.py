@@ -50,6 +50,10 @@ class Predictable(BlockPredictor):
         return f"predictable_mean({self.lags}, ridge={self.ridge!r}{decay})"
 
     @property
+    def reads_features(self) -> bool:
+        return True
+
+    @property
     def fitted(self) -> Estimates:
         return map_nodes(lambda part: part.value, require_fitted(self.estimates, "predictable_mean()"), Fixed)
 

@@ -48,6 +48,10 @@ class Auto(SelfTuning):
         return describe(self.inner)
 
     @property
+    def reads_features(self) -> bool:
+        return True
+
+    @property
     def has_coefficients(self) -> bool:
         return not self.held
 

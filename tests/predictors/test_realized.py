@@ -51,3 +51,9 @@ def test_real_trades(public_data):
 
     # Epps's effect: trades at different moments hide the correlation, until lags or longer intervals bring it back.
     assert correlation("1s", 0) < 0.5 * correlation("5min", 0) < correlation("1s", 60)
+
+
+def test_a_days_own_matrix_is_kept_from_models_that_read_features():
+    y, x = cj.realized(simulate(100)[0])
+    with pytest.raises(ValueError, match="would see the day"):
+        cj.compare([cj.realized_ewma(5), cj.auto()], y, x)

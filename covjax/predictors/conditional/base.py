@@ -62,6 +62,10 @@ class FeatureModel(Refinable):
         return f"{self.name}({', '.join(shown)})"
 
     @property
+    def reads_features(self) -> bool:
+        return True
+
+    @property
     def fitted(self) -> Estimates:
         return require_fitted(self.estimates, f"{self.name}()")
 

@@ -33,6 +33,10 @@ class MovingRegression(BlockPredictor):
     def __repr__(self) -> str:
         return f"moving_regression({self.errors.decay!r}, {self.features}, weight_decay={self.weight_decay!r})"
 
+    @property
+    def reads_features(self) -> bool:
+        return self.features > 0
+
     def init(self, n: int) -> RegressionState:
         memory = self.errors.decay.init(weighted_sum, ((self.features + 2) ** 2, n))
         return RegressionState(memory, jnp.zeros(n), self.errors.init(n))

@@ -77,6 +77,10 @@ class WishartProcess(Predictor):
         return f"{self.name}({', '.join(shown)})"
 
     @property
+    def reads_features(self) -> bool:
+        return self.form.inputs != "time"
+
+    @property
     def name(self) -> str:
         return "inverse_wishart" if self.form.inverse else "wishart"
 
