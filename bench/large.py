@@ -8,7 +8,7 @@ from functools import partial
 
 import jax
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, eigh
 from skfolio import moments
 
 import covjax as cj
@@ -17,6 +17,7 @@ from bench.timing import header, row
 from covjax.evaluate.outcomes import outcome_path
 
 _REFIT, _WINDOW, _CHOOSING_ROWS = 21, 1000, 125
+_LEAST_EIGENVALUE = 0.1
 Result = tuple[float, float]
 
 
@@ -53,6 +54,7 @@ def rivals() -> dict[str, cj.Predictor]:
         "rolling Ledoit-Wolf": cj.ledoit_wolf(cj.sma(_WINDOW)),
         "nonlinear shrinkage": cj.ledoit_wolf(cj.sma(_WINDOW), nonlinear=True),
         "DCC, nonlinear shrinkage": cj.dcc(shrink=True),
+        "the same, on variance_mixture": cj.dcc(cj.variance_mixture(), shrink=True),
     }
 
 
@@ -109,7 +111,7 @@ def _refitted(estimator: type, y: np.ndarray, rows: range) -> Iterator[np.ndarra
 
 
 def _moving(fast: float, slow: float, y: np.ndarray, rows: range) -> Iterator[np.ndarray]:
-    """Zeros for gaps keep its matrices positive definite without a repair that takes seconds a row."""
+    """Late listings leave its matrices indefinite, so small eigenvalues are raised. Its own repair is far slower."""
     filled, listed = np.nan_to_num(y), np.maximum.accumulate(~np.isnan(y))
     options = {"half_life": fast, "corr_half_life": slow, "min_observations": 63, "nearest": False}
     estimator = moments.RegimeAdjustedEWCovariance(**options)
@@ -117,4 +119,6 @@ def _moving(fast: float, slow: float, y: np.ndarray, rows: range) -> Iterator[np
         taken = slice(0 if position == rows.start else position - 1, position)
         with warnings.catch_warnings(action="ignore"):
             estimator.partial_fit(filled[taken], active_mask=listed[taken])
-        yield estimator.covariance_
+        scale = np.sqrt(np.outer(*[np.diag(estimator.covariance_)] * 2))
+        values, vectors = eigh(estimator.covariance_ / scale, subset_by_value=(-np.inf, _LEAST_EIGENVALUE))
+        yield estimator.covariance_ + scale * ((vectors * (_LEAST_EIGENVALUE - values)) @ vectors.T)
