@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 
-import jax
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh
 from skfolio import moments
@@ -14,7 +13,8 @@ from skfolio import moments
 import covjax as cj
 from bench.data import FILES, Library
 from bench.timing import header, row
-from covjax.evaluate.outcomes import outcome_path
+from covjax.api.inputs import prepare
+from covjax.evaluate.outcomes import measure
 
 _REFIT, _WINDOW, _CHOOSING_ROWS = 21, 1000, 125
 _LEAST_EIGENVALUE = 0.1
@@ -32,8 +32,7 @@ class Task:
 
     def measure(self, model: cj.Predictor) -> Result:
         fitted, asked = cj.fit(model, self.y[: self.half]), self.cells & (np.arange(len(self.y)) >= self.half)[:, None]
-        with jax.enable_x64(True):
-            used, density, _, portfolio, _ = map(np.asarray, outcome_path(fitted, self.y, None, asked))
+        used, density, _, portfolio, *_ = prepare(self.y, None, None, False).stream(measure, fitted, asked)
         if (used != asked).any():
             raise ValueError(f"{model!r} was not ready on {(used != asked).sum()} cells.")
         return _summary(density[self.half :], portfolio[self.half :])

@@ -3,13 +3,15 @@
 from covjax.api.batches import simulate, sweep
 from covjax.api.diagnostics import ConvergenceWarning, DataWarning, InSampleWarning
 from covjax.api.factors import fit_factors
-from covjax.api.inference import garch_estimates, paired_test
+from covjax.api.garch_errors import garch_estimates
 from covjax.api.intraday import realized
 from covjax.api.labelled import LabelledForecast
-from covjax.api.league import compare
+from covjax.api.league import calibration, compare
+from covjax.api.portfolios import allocate, backtest
 from covjax.api.posterior import posterior
 from covjax.api.search import search_chain, search_order
 from covjax.api.signals import most_predictable, stationary_points
+from covjax.api.significance import christoffersen_test, diebold_mariano, kupiec_test, model_confidence_set, paired_test
 from covjax.api.tuning import tune
 from covjax.api.verbs import fit, forecast, loss, predict, score
 from covjax.api.walking import walk_forward
@@ -33,6 +35,9 @@ from covjax.features.departures import departures
 from covjax.features.history import lags, past_outcomes, trailing_means
 from covjax.io.example import example_returns
 from covjax.io.reading import read
+from covjax.portfolio.base import Portfolio
+from covjax.portfolio.objective import portfolio_variance
+from covjax.portfolio.rules import equal_weight, maximum_diversification, mean_variance, minimum_variance, risk_parity
 from covjax.predictable.predictor import predictable_mean
 from covjax.predictors.adaptive.covariance import adaptive_covariance
 from covjax.predictors.adaptive.variances import variance_mixture
@@ -52,6 +57,7 @@ from covjax.predictors.garch.orthogonal import go_garch
 from covjax.predictors.garch.univariate import garch
 from covjax.predictors.hidden_markov import hidden_markov
 from covjax.predictors.means.arma import arma
+from covjax.predictors.means.moving import moving_mean
 from covjax.predictors.means.regression import moving_regression
 from covjax.predictors.moving.average import ewma, riskmetrics, sma
 from covjax.predictors.moving.iewma import cm_iewma, iewma
@@ -74,17 +80,22 @@ __all__ = [
     "InSampleWarning",
     "LabelledForecast",
     "NonNegative",
+    "Portfolio",
     "Positive",
     "Predictor",
     "Real",
     "adaptive_covariance",
     "adaptive_factors",
+    "allocate",
     "arma",
     "auto",
+    "backtest",
     "bekk",
     "break_decay",
+    "calibration",
     "ccc",
     "chain",
+    "christoffersen_test",
     "clip_map",
     "cm_iewma",
     "cm_realized_ewma",
@@ -94,6 +105,8 @@ __all__ = [
     "dcc",
     "departures",
     "diagonal",
+    "diebold_mariano",
+    "equal_weight",
     "ewma",
     "example_returns",
     "factor",
@@ -111,6 +124,7 @@ __all__ = [
     "hyperparameters",
     "iewma",
     "inverse_wishart",
+    "kupiec_test",
     "lags",
     "ledoit_wolf",
     "local_covariance",
@@ -119,8 +133,13 @@ __all__ = [
     "loss",
     "low_rank",
     "matern",
+    "maximum_diversification",
+    "mean_variance",
+    "minimum_variance",
     "minmax_map",
+    "model_confidence_set",
     "most_predictable",
+    "moving_mean",
     "moving_regression",
     "neural_cholesky",
     "newey_west",
@@ -130,6 +149,7 @@ __all__ = [
     "past_outcomes",
     "periodic",
     "permute",
+    "portfolio_variance",
     "posterior",
     "precision_mix",
     "predict",
@@ -142,6 +162,7 @@ __all__ = [
     "realized_ewma",
     "regimes",
     "regression",
+    "risk_parity",
     "riskmetrics",
     "score",
     "search_chain",

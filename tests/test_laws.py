@@ -53,6 +53,7 @@ CASES = {
     "linear shrinkage": lambda: cj.ledoit_wolf(cj.sma(30)),
     "nonlinear shrinkage": lambda: cj.ledoit_wolf(cj.ewma(20), nonlinear=True),
     "regression": lambda: cj.moving_regression(cj.break_decay(0.1, 40)),
+    "moving_mean": lambda: cj.moving_mean(OwnVariance(2.5), 20),
     "arma": lambda: cj.arma(2, 1),
     "dcc": lambda: cj.dcc(cj.garch(asymmetric=True, mean=True), tails="t"),
     "bekk": lambda: cj.bekk("diagonal"),

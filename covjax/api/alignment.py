@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from covjax.api.dates import show
+from covjax.api.dates import as_dates, check_dates, show
 from covjax.api.diagnostics import warn
 from covjax.api.labels import listing
 from covjax.api.tables import Table, as_numbers
@@ -31,6 +31,17 @@ def align_features(y: Table, x: Table, lagged: bool = False) -> tuple[Table, Flo
         values = library.where(rows[:-1, None] < 0, np.nan, values)
     following = None if rows[-1] < 0 else x.values[rows[-1]]
     return Table(values, y.labels.with_columns(x.labels.columns), y.dates), following
+
+
+def matched_by_date(series: Any, y: Table, name: str) -> Float[Any, " T"]:
+    """One number for each row of y. A dated series is matched to y's dates, with NaN for those that it lacks."""
+    if isinstance(series, pd.Series) and y.dates is not None and (dates := as_dates(series.index)) is not None:
+        check_dates(dates.sort_values(), name)
+        series = series.set_axis(dates).reindex(y.dates)
+    values = as_numbers(series, name)
+    if values.shape != (len(y.values),):
+        raise ValueError(f"{name} must have one value for each of the {len(y.values)} rows, not shape {values.shape}.")
+    return values
 
 
 def check_gaps(x: Table) -> None:

@@ -68,4 +68,4 @@ def simulate(
         row = next_features(inputs.x, x_future, inputs.following)
         future = None if row is None else row[None].repeat(rows, 0)
     key = jax.random.key(key) if isinstance(key, int) else key
-    return inputs.run(simulate_paths, p, future, key, rows, paths)
+    return inputs.from_end(simulate_paths, p, future, key, rows, paths)

@@ -41,6 +41,23 @@ def check_not_prices(table: Table) -> None:
         )
 
 
+def looks_like_percent(table: Table) -> bool:
+    """Whether the typical move is too large for a return as a fraction."""
+    sizes = np.abs(np.asarray(table.values))
+    return bool((sizes > 0).any() and np.median(sizes[sizes > 0]) > 0.15)
+
+
+def check_fractions(table: Table) -> None:
+    """Raise unless the values could be simple returns, as fractions."""
+    if looks_like_percent(table):
+        raise ValueError("y looks like percentages, but returns can compound only as fractions. Divide it by 100.")
+    if (impossible := table.values < -1).any():
+        raise ValueError(
+            f"y has a loss of over 100% for {listing(table.names(impossible.any(0)))}, first at "
+            f"{table.row_name(int(impossible.any(1).argmax()))}. Give simple returns as fractions, not logs or percent."
+        )
+
+
 def check_feature_timing(predictors: Any) -> None:
     """Raise if one part takes x to come with its row, and another would read it before that row."""
     late = [part for part in nodes(predictors, Predictor) if part.has_late_features]

@@ -10,9 +10,9 @@ from jaxtyping import Int
 
 from covjax.core.parameters import one_of, row_count
 from covjax.io.dates import YEAR_FIRST, parse_dates
+from covjax.portfolio.base import TRADING_DAYS
 
-TRADING_DAYS = 252
-_ROWS_A_QUARTER = 63  # for rows without dates
+_PERIOD_ROWS = {"W": 5, "M": 21, "Q": 63, "Y": TRADING_DAYS}  # for rows without dates
 
 
 def as_dates(labels: Any) -> pd.DatetimeIndex | None:
@@ -56,6 +56,10 @@ def show(date: pd.Timestamp) -> str:
     return date.strftime("%Y-%m-%d") if date == date.normalize() else date.isoformat()
 
 
+def row_name(dates: pd.DatetimeIndex | None, row: int) -> str:
+    return f"row {row}" if dates is None else show(dates[row])
+
+
 def row_at(moment: Any, dates: pd.DatetimeIndex | None, rows: int, name: str) -> int:
     """The position meant by a row number, a fraction of the rows, or the first row on or after a date."""
     if isinstance(moment, numbers.Integral):
@@ -75,14 +79,16 @@ def row_at(moment: Any, dates: pd.DatetimeIndex | None, rows: int, name: str) ->
     return row
 
 
-def schedule(every: int | str, dates: pd.DatetimeIndex | None, first: int, rows: int) -> Int[np.ndarray, " K"]:
+def schedule(
+    every: int | str, dates: pd.DatetimeIndex | None, first: int, rows: int, name: str = "every"
+) -> Int[np.ndarray, " K"]:
     """Row `first`, then one `every` so many rows, or the first row of each later calendar period."""
     if not isinstance(every, str):
-        return np.arange(first, rows, row_count(every, "every"))
+        return np.arange(first, rows, row_count(every, name))
     if dates is None:
-        raise ValueError(f"every={every!r} is a calendar period, but the rows have no dates. Give a number of rows.")
-    periods = dates[first:].tz_localize(None).to_period(one_of(every, "every", ("D", "W", "M", "Q", "Y")))
-    return first + np.flatnonzero(~periods.duplicated())
+        raise ValueError(f"{name}={every!r} is a calendar period, but the rows have no dates. Give a number of rows.")
+    spans = dates[first:].tz_localize(None).to_period(one_of(every, name, ("D", "W", "M", "Q", "Y")))
+    return first + np.flatnonzero(~spans.duplicated())
 
 
 def chosen_rows(choice: Any, dates: pd.DatetimeIndex | None, rows: int) -> Int[np.ndarray, " K"]:
@@ -97,11 +103,17 @@ def chosen_rows(choice: Any, dates: pd.DatetimeIndex | None, rows: int) -> Int[n
     return np.unique([row_at(moment, dates, rows, "keep") for moment in moments])
 
 
-def quarters(dates: pd.DatetimeIndex | None, rows: int) -> Int[np.ndarray, " T"]:
-    """A number for each row that rises with its calendar quarter."""
-    if dates is None:
-        return np.arange(rows) // _ROWS_A_QUARTER
-    return np.asarray(dates.year * 4 + dates.quarter)
+def periods(period: int | str, dates: pd.DatetimeIndex | None, first: int, rows: int) -> Int[np.ndarray, " K"]:
+    """The first row of each period from row `first` on. Without dates, rows count as trading days."""
+    length = _PERIOD_ROWS.get(period, period) if dates is None and isinstance(period, str) else period
+    return schedule(length, dates, first, rows, "period")
+
+
+def yearly_rows(given: float | None, dates: pd.DatetimeIndex | None) -> float:
+    """`periods_per_year` as the user gives it, or else as the dates imply."""
+    if given is not None and not given > 0:
+        raise ValueError(f"periods_per_year must be positive, but is {given}.")
+    return rows_a_year(dates) if given is None else given
 
 
 def rows_a_year(dates: pd.DatetimeIndex | None) -> float:

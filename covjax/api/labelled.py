@@ -1,20 +1,26 @@
 """A forecast for NumPy or frame input."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from covjax.api.labels import Labels, listing
 from covjax.api.memory import require_room
 from covjax.api.running import in_float64, to_numpy
+from covjax.api.streaming import pad_rows, roomy
 from covjax.api.tables import as_numbers, as_table
 from covjax.core.devices import Device
 from covjax.core.forecast import Forecast
+from covjax.core.tails import confidence
+from covjax.core.trees import take
+
+_MOST_PADDED = 100  # assets; above that a spare row costs more than compiling does
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +34,7 @@ class LabelledForecast:
     arrays: Forecast  # with NumPy leaves
     labels: Labels
     device: Device
+    calendar: pd.DatetimeIndex | None = None  # the dates of the data, whose spacing says how long a row is
 
     def __repr__(self) -> str:
         rows = f"{len(self)} rows of " if self._is_path else ""
@@ -44,7 +51,7 @@ class LabelledForecast:
     def __getitem__(self, rows: Any) -> "LabelledForecast":
         """The forecasts at these row positions."""
         positions = np.arange(len(self))[rows]
-        return LabelledForecast(self.arrays[rows], self.labels.take(np.atleast_1d(positions)), self.device)
+        return replace(self, arrays=self.arrays[rows], labels=self.labels.take(np.atleast_1d(positions)))
 
     def __iter__(self) -> Iterator["LabelledForecast"]:
         return (self[row] for row in range(len(self)))
@@ -60,7 +67,7 @@ class LabelledForecast:
 
     @property
     def volatility(self) -> Any:
-        return self._vectors(self._compute(_read, "volatility"), "volatility")
+        return self._vectors(self.compute(_read, "volatility"), "volatility")
 
     @property
     def covariance(self) -> Any:
@@ -109,39 +116,68 @@ class LabelledForecast:
 
     def log_likelihood(self, y: Any) -> Any:
         """The log density of the observed and ready assets; NaN if there are none."""
-        values, labels = self._outcomes(y)
-        density = self._compute(Forecast.log_likelihood, values)
-        return labels.by_row(density, "log_likelihood") if density.ndim == 1 else density[()]
+        return self._number_of(Forecast.log_likelihood, y, "log_likelihood")
 
     def whiten(self, y: Any) -> Any:
         """Lᵀ(y − μ) over the observed and ready assets; NaN for the rest."""
-        values, labels = self._outcomes(y)
-        white = self._compute(Forecast.whiten, values)
-        return labels.by_asset(white, "white") if white.ndim == 1 else labels.table(white)
+        return self._vector_of(Forecast.whiten, y, "white")
 
     def risk(self, weights: Any) -> Any:
         """The standard deviation of a portfolio's outcome."""
-        values, labels = self._outcomes(weights)
-        risk = self._compute(Forecast.risk, values)
-        return labels.by_row(risk, "risk") if risk.ndim == 1 else risk[()]
+        return self._number_of(Forecast.risk, weights, "risk")
+
+    def risk_contributions(self, weights: Any) -> Any:
+        """Each asset's part of `risk`, wᵢ (Σ w)ᵢ / risk. They sum to it."""
+        return self._vector_of(Forecast.risk_contributions, weights, "risk_contribution")
+
+    def value_at_risk(self, weights: Any, level: float = 0.99) -> Any:
+        """The loss that a portfolio stays under with this probability."""
+        return self._number_of(Forecast.value_at_risk, weights, "value_at_risk", confidence(level))
+
+    def expected_shortfall(self, weights: Any, level: float = 0.975) -> Any:
+        """A portfolio's mean loss beyond its value at risk."""
+        return self._number_of(Forecast.expected_shortfall, weights, "expected_shortfall", confidence(level))
 
     def solve(self, vectors: Any) -> Any:
         """Σ⁻¹ vectors, under the marginal law of the ready assets; zero for the rest."""
-        values, labels = self._outcomes(vectors)
-        solved = self._compute(Forecast.solve, values)
-        return labels.by_asset(solved, "solution") if solved.ndim == 1 else labels.table(solved)
+        return self._vector_of(Forecast.solve, vectors, "solution")
 
     def sample(self, key: PRNGKeyArray | int, shape: int | tuple[int, ...] = ()) -> np.ndarray:
         """Draws from the law as a NumPy array, with `shape` before the forecast's own axes. An int seeds a key."""
-        return self._compute(Forecast.sample, jax.random.key(key) if isinstance(key, int) else key, shape)
+        with in_float64(self.device):
+            return to_numpy(
+                jax.device_put(self.arrays).sample(jax.random.key(key) if isinstance(key, int) else key, shape)
+            )
 
     @property
     def _is_path(self) -> bool:
         return self.arrays.mean.ndim > 1
 
-    def _compute(self, function: Callable[..., Any], *arguments: Any) -> np.ndarray:
+    def compute(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """A compiled `function(forecast, *arguments)`. A path goes in one of a few lengths, as do its arguments."""
+        arrays, rows = self.arrays, len(self.arrays.mean)
+        padded = (
+            self._is_path
+            and arrays.mean.shape[1] <= _MOST_PADDED
+            and all(np.ndim(a) < 3 for a in arguments if eqx.is_array(a))
+        )
+        if padded:
+            length = roomy(rows, least=32)
+            arrays = jax.tree.map(lambda leaf: pad_rows(leaf, length), arrays)
+            arguments = tuple(pad_rows(a, length) if eqx.is_array(a) and a.ndim == 2 else a for a in arguments)
         with in_float64(self.device):
-            return to_numpy(function(jax.device_put(self.arrays), *arguments))
+            result = to_numpy(function(jax.device_put(arrays), *arguments))
+        return take(result, slice(rows)) if padded else result
+
+    def _number_of(self, function: Callable[..., Any], given: Any, name: str, *more: Any) -> Any:
+        values, labels = self._outcomes(given)
+        result = self.compute(function, values, *more)
+        return labels.by_row(result, name) if result.ndim == 1 else result[()]
+
+    def _vector_of(self, function: Callable[..., Any], given: Any, name: str) -> Any:
+        values, labels = self._outcomes(given)
+        result = self.compute(function, values)
+        return labels.by_asset(result, name) if result.ndim == 1 else labels.table(result)
 
     def _numbers(self, values: Any, name: str) -> Any:
         return self.labels.by_row(values, name) if self._is_path else values.item()
@@ -152,13 +188,17 @@ class LabelledForecast:
     def _matrices(self, name: str) -> Any:
         mean, advice = self.arrays.mean, "Index the rows that you need, or use risk, solve, volatility or loadings."
         require_room(mean.nbytes * mean.shape[-1], self.device, f"The {name} matrices", advice)
-        values = self._compute(_read, name)
+        values = self.compute(_read, name)
         return self.labels.matrices(values) if self._is_path else self.labels.matrix(values)
 
     def _outcomes(self, y: Any) -> tuple[np.ndarray, Labels]:
         """The numbers of y in this forecast's column order, and the labels for a result."""
         if hasattr(y, "index") and hasattr(y, "to_frame") and not hasattr(y, "columns"):  # one row, as a pandas Series
             return match_columns(y.to_frame().T, self.labels)[0][0], self.labels
+        if isinstance(y, Mapping):
+            return self._outcomes(pd.Series(y))
+        if list(getattr(y, "columns", ()))[:1] == ["asset"] and len(y.columns) == 2:  # one row, as other frames hold it
+            return self._outcomes(pd.Series(list(y[y.columns[1]]), list(y["asset"])))
         if not hasattr(y, "columns"):
             values, labels = np.asarray(as_numbers(y, "y"), np.float64), self.labels
             labels = labels if values.ndim == 1 or (values.ndim == 2 and self._is_path) else Labels(labels.columns)

@@ -18,6 +18,11 @@ class Labels:
 
     columns: Any
 
+    @property
+    def row_labels(self) -> Any:
+        """None if there are none."""
+        return None
+
     def take(self, rows: Positions) -> Self:
         """The labels of some rows."""
         return self
@@ -68,6 +73,10 @@ class PandasLabels(Labels):
 
     index: pd.Index
 
+    @property
+    def row_labels(self) -> Any:
+        return self.index
+
     def take(self, rows: Positions) -> Self:
         return replace(self, index=self.index[rows])
 
@@ -100,6 +109,10 @@ class FrameLabels(Labels):
 
     backend: Any
     dates: nw.Series[Any] | None
+
+    @property
+    def row_labels(self) -> Any:
+        return None if self.dates is None else self.dates.to_list()
 
     def take(self, rows: Positions) -> Self:
         return self if self.dates is None else replace(self, dates=self.dates[rows])

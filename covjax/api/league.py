@@ -1,7 +1,7 @@
-"""The verb `compare`."""
+"""The verbs `compare` and `calibration`."""
 
+import itertools
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,29 +10,25 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from covjax.api import dates, diagnostics
+from covjax.api.calibration import Calibration
 from covjax.api.checks import check_feature_timing
 from covjax.api.inputs import Inputs, prepare
 from covjax.api.labels import listing
-from covjax.api.running import in_float64
-from covjax.api.tuning import plan_job, run_job
-from covjax.api.verbs import Where, fit_inputs
-from covjax.api.walking import refit
+from covjax.api.running import in_float64, to_numpy
+from covjax.api.standings import League
+from covjax.api.streaming import pad_rows, roomy
+from covjax.api.verbs import Where
+from covjax.api.walking import train
 from covjax.core.predictor import Predictor, require_predictor
-from covjax.evaluate.outcomes import Outcomes, outcome_path
-from covjax.evaluate.regret import complete_part, hindsight
+from covjax.core.tails import confidence
+from covjax.core.trees import take
+from covjax.evaluate.outcomes import Outcomes, measure
+from covjax.evaluate.regret import hindsight
 
 _MOST_REGRET_ASSETS = 400
 
 Cells = Bool[np.ndarray, "T n"]
 Progress = Callable[[str, int, int], None]
-
-
-@dataclass(frozen=True)
-class League:
-    table: pd.DataFrame  # best first
-    models: dict[str, Predictor]  # as last fitted
-    test_start: int
-    periods_per_year: float
 
 
 def compare(
@@ -44,7 +40,9 @@ def compare(
     tune: bool | Collection[str] = False,
     walk_forward: int | str | None = None,
     window: int | None = None,
+    period: int | str = "Q",
     periods_per_year: float | None = None,
+    full_output: bool = False,
     progress: Progress | None = None,
     device: Where = None,
     allow_levels: bool = False,
@@ -60,19 +58,34 @@ def compare(
         tune: True to tune every predictor on the training rows, or the names of those to tune.
         walk_forward: refit, or retune, through the test rows: every so many rows, or each "M", "Q" or "Y".
         window: with `walk_forward`, learn from this many latest rows; by default from all so far.
+        period: of the regret: so many rows, or each "W", "M", "Q" or "Y".
+        full_output: return a `League`, with each row's scores, regret by period, and calibration.
         periods_per_year: for annualising the risk. By default it is read off the dates, or is 252.
         progress: called before each stage with its description, the stages done and their total.
 
     Returns:
         A frame with a row for each predictor: `log_likelihood` (mean a row), `regret` (mean over
-        quarters; NaN if none has enough rows), `mse`, `risk` (the annualised standard deviation of
-        the minimum-variance portfolio, in the units of y) and the number of `rows` scored.
+        periods; NaN if none has enough rows), `mse`, `risk` (the annualised standard deviation of
+        the minimum-variance portfolio, in the units of y), the number of `rows` scored, `qlike`,
+        the `mahalanobis` ratio, that portfolio's `bias` statistic, the Diebold-Mariano `p_value` against the best
+        log-likelihood, and whether it is `in_best_set`, the 95% model confidence set.
     """
     inputs = prepare(y, x, device, allow_levels)
-    if window is not None and walk_forward is None:
-        raise ValueError("window limits the rows of each refit, so it needs walk_forward, as in walk_forward='Y'.")
-    league = run_league(predictors, inputs, test_start, tune, periods_per_year, progress, walk_forward, window)
-    return inputs.y.labels.summary(league.table)
+    league = run_league(predictors, inputs, test_start, tune, periods_per_year, progress, walk_forward, window, period)
+    return league if full_output else inputs.y.labels.summary(league.table)
+
+
+def calibration(
+    p: Predictor, y: Any, x: Any = None, test_start: Any = 0.5, *, level: float = 0.99, **options: Any
+) -> Calibration:
+    """Whether the predictor's volatilities, and its value at risk at this level, were right out of sample.
+
+    It is fitted on the rows before `test_start`. The other options are those of `compare`.
+    """
+    confidence(level)
+    return compare([require_predictor(p, "calibration")], y, x, test_start, full_output=True, **options).calibration(
+        level=level
+    )
 
 
 def run_league(
@@ -84,6 +97,7 @@ def run_league(
     progress: Progress | None,
     every: int | str | None = None,
     window: int | None = None,
+    period: int | str = "Q",
 ) -> League:
     """`compare` on prepared inputs, with the fitted models."""
     inputs = inputs.on_host()
@@ -92,9 +106,7 @@ def run_league(
     to_tune = _chosen(tune, models)
     y, rows = inputs.y, len(inputs.y.values)
     start = dates.row_at(test_start, y.dates, rows, "test_start")
-    yearly = dates.rows_a_year(y.dates) if periods_per_year is None else periods_per_year
-    if not yearly > 0:
-        raise ValueError(f"periods_per_year must be positive, but is {yearly}.")
+    yearly, firsts = dates.yearly_rows(periods_per_year, y.dates), dates.periods(period, y.dates, start, rows)
     report = progress or (lambda *_: None)
 
     asked = ~np.isnan(y.values) & (np.arange(rows) >= start)[:, None]
@@ -106,7 +118,8 @@ def run_league(
             done,
             stages,
         )
-        models[name], runs[name] = _train(name, predictor, inputs, start, name in to_tune, every, window)
+        refits = train(name, predictor, inputs, start, name in to_tune, every, window)
+        models[name], runs[name] = refits.model(-1), partial(refits.stream, inputs, measure)
         outcomes[name] = runs[name](asked)
 
     report("Measuring all on the same rows", stages - 1, stages)
@@ -121,66 +134,36 @@ def run_league(
             f"No predictor is scored on {listing(y.names(unscored))}, since at least one is never ready for them. "
             "A fitted model needs training rows for each asset: start the test later, or use walk_forward."
         )
-    regret = _Regret.of(inputs, common)
+    scored, (cells, best) = common.any(1), _hindsight(inputs, common, firsts)
 
-    def measure(name: str) -> dict[str, Any]:
-        def on(cells: Cells) -> Outcomes:
-            first = outcomes[name]
-            same = ((first.used == cells).all(1) | ~cells.any(1)).all()
-            return first if same else runs[name](cells)
+    def on(name: str, cells: Cells) -> Outcomes:
+        same = ((outcomes[name].used == cells).all(1) | ~cells.any(1)).all()
+        return outcomes[name] if same else runs[name](cells)
 
-        outcome, scored = on(common), common.any(1)
+    records, shortfalls = {}, {}
+    for name in models:
+        outcome, shortfalls[name] = on(name, common), best - on(name, cells).log_likelihood
         diagnostics.require_finite(np.isfinite(outcome.log_likelihood) | ~scored, y)
         diagnostics.warn_if_unconverged(np.asarray(outcome.converged[scored]))
-        return {
-            "log_likelihood": outcome.log_likelihood[scored].mean(),
-            "regret": regret.mean(np.asarray(on(regret.cells).log_likelihood)),
-            "mse": outcome.squared_error[scored].mean(),
-            "risk": outcome.portfolio_return[scored].std() * yearly**0.5,
-            "rows": int(scored.sum()),
-        }
-
-    table = pd.DataFrame([measure(name) for name in models], pd.Index(list(models), name="predictor"))
-    return League(table.sort_values("log_likelihood", ascending=False, kind="stable"), models, start, yearly)
+        records[name] = take(outcome, scored)
+    opened = y.index[firsts[np.searchsorted(firsts, np.arange(start, rows), "right") - 1]]
+    regret = pd.DataFrame(shortfalls)[start:].groupby(opened).mean()
+    return League(models, records, regret, np.flatnonzero(scored), inputs, start, yearly)
 
 
-def _train(
-    name: str, predictor: Predictor, inputs: Inputs, start: int, tune: bool, every: int | str | None, window: int | None
-) -> tuple[Predictor, Callable[[Cells], Outcomes]]:
-    """The latest model, and a function that measures the test rows on some cells."""
-    if tune or predictor.has_coefficients:
-        if start == 0:
-            raise ValueError(f"{name!r} needs training rows, but the test starts at the first. Start it later.")
-        job, training = plan_job(predictor, inputs) if tune else None, inputs.rows(slice(start))
-        if every is not None:
-            refits = refit(predictor, inputs, start, every, window, job)
-            return refits.model(-1), partial(refits.measure, inputs, outcome_path)
-        predictor = fit_inputs(predictor, training) if job is None else run_job(job, training).predictor
-    return predictor, partial(inputs.run, outcome_path, predictor)
-
-
-@dataclass(frozen=True)
-class _Regret:
-    cells: Cells
-    quarter: Int[np.ndarray, " T"]
-    best: Float[np.ndarray, " T"]
-
-    @staticmethod
-    def of(inputs: Inputs, used: Cells) -> "_Regret":
-        y = inputs.y.values
-        _, quarter = np.unique(dates.quarters(inputs.y.dates, len(y)), return_inverse=True)
-        if used.any(0).sum() > _MOST_REGRET_ASSETS:  # no quarter has the rows for a covariance of its own
-            return _Regret(used, quarter, np.full(len(y), np.nan))
-        place = (quarter, np.arange(len(y)) - np.searchsorted(quarter, quarter))
-        shape = (place[0].max() + 1, place[1].max() + 1, y.shape[1])
-        blocks, flags = np.zeros(shape), np.zeros(shape, bool)
-        blocks[place], flags[place] = y, used
-        with in_float64(inputs.device):
-            cells = complete_part(blocks, flags)
-            return _Regret(np.asarray(cells)[place], quarter, np.asarray(hindsight(blocks, cells))[place])
-
-    def mean(self, log_likelihood: Float[np.ndarray, " T"]) -> float:
-        return float(pd.Series(self.best - log_likelihood).groupby(self.quarter).mean().mean())
+def _hindsight(inputs: Inputs, used: Cells, firsts: Int[np.ndarray, " P"]) -> tuple[Cells, Float[np.ndarray, " T"]]:
+    """The cells on which regret is measured, and each row's score under its own period's covariance."""
+    y, cells, best = inputs.y.values, used.copy(), np.full(len(used), np.nan)
+    if used.any(0).sum() > _MOST_REGRET_ASSETS:  # no period has the rows for a covariance of its own
+        return cells, best
+    spans = [slice(*ends) for ends in itertools.pairwise([*firsts, len(y)])]
+    length = roomy(max(span.stop - span.start for span in spans) + 8, least=32)
+    with in_float64(inputs.device):
+        for span in spans:
+            found = inputs.runner(hindsight, pad_rows(y[span], length), pad_rows(used[span], length, False))
+            cells[span], best[span] = take(to_numpy(found), slice(span.stop - span.start))
+    # Where there is no regret, the usual cells spare a second pass over the rows.
+    return np.where(np.isnan(best)[:, None], used, cells), best
 
 
 def _named(predictors: Any) -> dict[str, Predictor]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Float
 
-from covjax.api.dates import as_dates, check_dates, show
+from covjax.api.dates import as_dates, check_dates, row_name
 from covjax.api.labels import FrameLabels, Labels, PandasLabels, listing
 
 
@@ -22,7 +22,12 @@ class Table(NamedTuple):
         return [self.labels.columns[i] for i in np.arange(len(self.labels.columns))[np.asarray(chosen)]]
 
     def row_name(self, row: int) -> str:
-        return f"row {row}" if self.dates is None else show(self.dates[row])
+        return row_name(self.dates, row)
+
+    @property
+    def index(self) -> pd.Index:
+        """The dates, or else the row numbers."""
+        return pd.RangeIndex(len(self.values)) if self.dates is None else self.dates
 
     def rows(self, span: Any) -> "Table":
         positions = np.arange(len(self.values))[span]

@@ -38,7 +38,7 @@ def fit_in_rounds(predictor: Predictor, inputs: Inputs, progress: Watcher, check
     parts = [dataclasses.replace(part, task="begin") for part in nodes(predictor, WishartProcess)]
     with Progress(progress is not True, patience=5.0) as display:
         for position in range(len(parts)):
-            fitted = inputs.run(fit_coefficients, _with_parts(predictor, parts))
+            fitted = inputs.learn(fit_coefficients, _with_parts(predictor, parts))
             begun = list(nodes(fitted, WishartProcess))[position]
 
             def watch(steps: int, end: int, loss: float, stage: str = f"Fitting {begun!r}") -> None:
@@ -48,7 +48,7 @@ def fit_in_rounds(predictor: Predictor, inputs: Inputs, progress: Watcher, check
                 done = _train(begun, f"{position}/", store, progress if callable(progress) else watch)
             parts[position] = dataclasses.replace(done, task="done")
     if any(is_long(stage) for own in nodes(predictor, Chain) for stage in own.stages[: None if own.refined else -1]):
-        fitted = inputs.run(fit_coefficients, _with_parts(predictor, parts))
+        fitted = inputs.learn(fit_coefficients, _with_parts(predictor, parts))
     return _with_parts(fitted, [dataclasses.replace(part, task="fit") for part in parts])
 
 

@@ -1,16 +1,19 @@
 """The verb `tune`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from covjax.api import diagnostics
 from covjax.api.inputs import Inputs, prepare
+from covjax.api.limits import fitted_to
 from covjax.api.verbs import Where, fit_inputs
 from covjax.core.parameters import one_of, row_count
 from covjax.core.predictor import Predictor, require_predictor
 from covjax.core.trees import is_traced, nodes
+from covjax.portfolio.base import Portfolio
+from covjax.portfolio.objective import PortfolioVariance
 from covjax.tuning import auto, objectives
 from covjax.tuning.descent import Plan, descend, hand_over, size_for
 from covjax.tuning.objectives import Objective
@@ -62,7 +65,7 @@ def tune(
         frozen: those to leave as they are.
         bounds: for some names, (lowest, highest) in natural units, with None for no limit.
         objective: "likelihood" (the default), "gaussian", "balanced", "squared_error", "mean_error",
-            or a function of one row's `Forecast` and outcome that gives a loss.
+            a `portfolio_variance`, or a function of one row's `Forecast` and outcome that gives a loss.
         horizon: tune the forecast of the sum of this many rows; by default 1.
         optimizer: any optax optimiser; by default L-BFGS.
         starts: search from this many points at once: the predictor's values, and others scattered by `seed`.
@@ -107,7 +110,11 @@ def plan_job(
     plan = Plan() if own is None else Plan(auto.PLAN.objective, own.horizon, tolerance=auto.PLAN.tolerance)
     given |= {name: row_count(given[name], name) for name in ("horizon", "starts", "max_steps") if name in given}
     plan = plan._replace(**given)
-    if not callable(plan.objective):
+    if isinstance(plan.objective, PortfolioVariance):
+        plan = plan._replace(objective=replace(plan.objective, portfolio=fitted_to(plan.objective.portfolio, inputs.y)))
+    elif isinstance(plan.objective, Portfolio):
+        raise TypeError("A portfolio is not an objective. Pass objective=covjax.portfolio_variance(portfolio).")
+    elif not callable(plan.objective):
         one_of(plan.objective, "objective", objectives.NAMES)
     if plan.optimizer is not None and not hasattr(plan.optimizer, "update"):
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), but is {plan.optimizer!r}.")
@@ -119,7 +126,7 @@ def run_job(job: Job, inputs: Inputs) -> Tuning:
     inputs.admit(job.predictor, "tune")
     if not job.space.names:
         return Tuning(job.released(fit_inputs(job.predictor, inputs)), np.zeros(0), True)
-    found = inputs.run(descend, job.predictor, job.space, job.plan)
+    found = inputs.learn(descend, job.predictor, job.space, job.plan)
     tuned = job.space.place(job.predictor, found.point)
     if not is_traced(found):
         if not np.isfinite(found.value):

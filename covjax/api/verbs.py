@@ -33,13 +33,12 @@ from covjax.core.predictor import (
     Predictor,
     Rows,
     fit_coefficients,
-    forecast_next,
+    forecast_from,
     forecast_path,
     forecast_rows,
     require_predictor,
-    score_path,
 )
-from covjax.core.trees import is_traced
+from covjax.core.trees import cast, is_traced
 
 Model = TypeVar("Model", bound=Predictor)
 Where = str | Device | Sequence[Device] | None
@@ -47,7 +46,6 @@ Where = str | Device | Sequence[Device] | None
 
 class _Scored(NamedTuple):
     log_likelihood: Float[Array, " T"]
-    loss: Float[Array, ""]
     scored: Bool[Array, " T"]
     converged: Bool[Array, " T"]
 
@@ -93,8 +91,13 @@ def forecast(
     diagnostics.warn_if_in_sample(p, inputs.y)
     kept = None if keep is None else dates.chosen_rows(keep, inputs.y.dates, len(inputs.y.values))
     check_path_size(p, inputs, len(inputs.y.values) if kept is None else len(kept))
-    shown = inputs if kept is None else inputs.rows(kept)
-    return _hand_back(*inputs.run(_checked_path, p, kept), shown, shown.y)
+    if kept is None:
+        return hand_back(*inputs.stream(checked_forecasts, p, matrices=True), inputs, inputs.y)
+    if inputs.pure:
+        path = inputs.run(forecast_rows, p, kept)
+        return hand_back(path, _is_finite(path), inputs, inputs.y.rows(kept))
+    mask = np.isin(np.arange(len(inputs.y.values)), kept)
+    return hand_back(*inputs.stream(checked_forecasts, p, kept=mask, matrices=True), inputs, inputs.y.rows(kept))
 
 
 def predict(
@@ -136,7 +139,10 @@ def loss(p: Predictor, y: Any, x: Any = None, *, device: Where = None, allow_lev
             f"None of the {len(inputs.y.values)} rows could be scored: the predictor was still warming up. "
             "Give more rows, or lower its min_periods."
         )
-    return result.loss if inputs.pure else np.float64(result.loss)
+    if not inputs.pure:
+        return -result.log_likelihood[result.scored].mean()
+    total = jnp.where(result.scored, result.log_likelihood, 0).sum()
+    return -total / result.scored.sum(dtype=total.dtype)
 
 
 def check_path_size(predictor: Predictor, inputs: Inputs, rows: int) -> None:
@@ -158,7 +164,7 @@ def fit_inputs(predictor: Any, inputs: Inputs, progress: Watcher = True, checkpo
     if is_long(predictor) and not inputs.pure:
         fitted = fit_in_rounds(predictor, inputs, progress, checkpoint)
     else:
-        fitted = inputs.run(fit_coefficients, predictor)
+        fitted = inputs.learn(fit_coefficients, predictor)
         diagnostics.require_no_divergence(fitted)
     diagnostics.warn_about_overfitting(fitted, inputs.y)
     return fitted
@@ -174,47 +180,48 @@ def predict_inputs(
         features: Any = np.full(inputs.x.values.shape[1], np.nan)
     else:
         features = next_features(inputs.x, x_next, inputs.following)
-    law, finite = inputs.run(_checked_next, predictor, features, horizon, cumulative)
+    law, finite = inputs.from_end(checked_law, predictor, features, horizon, cumulative)
     if not is_traced(law.ready):
         diagnostics.warn_about_next(inputs.y, np.asarray(law.ready))
-    return _hand_back(law, finite, inputs, None)
+    return hand_back(law, finite, inputs, None)
 
 
 def _score(predictor: Predictor, inputs: Inputs, verb: str) -> _Scored:
     inputs.admit(predictor, verb)
     diagnostics.warn_if_in_sample(predictor, inputs.y)
-    result = inputs.run(_scored_path, predictor)
+    result = inputs.stream(_scores, predictor)
     if not is_traced(result):
         diagnostics.require_finite(np.isfinite(result.log_likelihood) | ~np.asarray(result.scored), inputs.y)
         diagnostics.warn_if_unconverged(np.asarray(result.converged))
     return result
 
 
-def _hand_back(law: Forecast, finite: Bool[Array, "..."], inputs: Inputs, rows: Table | None) -> Any:
+def hand_back(law: Forecast, finite: Bool[Array, "..."], inputs: Inputs, rows: Table | None) -> Any:
+    """The forecast of these rows, or of the next, checked and in the form that suits the inputs."""
     if not is_traced(finite):
         diagnostics.require_finite(np.asarray(finite), rows)
         diagnostics.warn_if_unconverged(np.asarray(law.converged))
-    return law if inputs.pure else LabelledForecast(law, inputs.y.labels, inputs.device)
+    return law if inputs.pure else LabelledForecast(law, (rows or inputs.y).labels, inputs.device, inputs.y.dates)
 
 
-@eqx.filter_jit
-def _scored_path(predictor: Predictor, y: Rows, x: FeatureRows) -> _Scored:
-    scores = score_path(predictor, y, x)
-    return _Scored(scores.log_likelihood, scores.loss, scores.scored, scores.converged)
+def checked_forecasts(predictor: Predictor, state: Any, y: Rows, x: FeatureRows) -> tuple[Any, tuple[Forecast, Array]]:
+    """A kernel that gives forecasts, and whether each is finite."""
+    state, path = cast(predictor.sweep(state, y, x), y.dtype)
+    return state, (path, _is_finite(path))
 
 
-@eqx.filter_jit
-def _checked_path(predictor: Predictor, y: Rows, x: FeatureRows, kept: Any) -> tuple[Forecast, Bool[Array, " T"]]:
-    path = forecast_path(predictor, y, x) if kept is None else forecast_rows(predictor, y, x, kept)
-    return path, _is_finite(path)
-
-
-@eqx.filter_jit
-def _checked_next(
-    predictor: Predictor, y: Rows, x: FeatureRows, x_next: FeatureRow, horizon: int, cumulative: bool
+def checked_law(
+    predictor: Predictor, state: Any, x_next: FeatureRow, horizon: int, cumulative: bool, dtype: Any
 ) -> tuple[Forecast, Array]:
-    law = forecast_next(predictor, y, x, None if x_next is None else x_next.astype(y.dtype), horizon, cumulative)
+    """The forecast from a state, and whether it is finite."""
+    predictor, x_next = cast(predictor, dtype), None if x_next is None else x_next.astype(dtype)
+    law = cast(forecast_from(predictor, state, x_next, horizon, cumulative), dtype)
     return law, _is_finite(law)
+
+
+def _scores(predictor: Predictor, state: Any, y: Rows, x: FeatureRows) -> tuple[Any, _Scored]:
+    state, scores = cast(predictor.sweep_scores(state, y, x), y.dtype)
+    return state, _Scored(scores.log_likelihood, scores.scored, scores.converged)
 
 
 def _is_finite(law: Forecast) -> Bool[Array, " *batch"]:

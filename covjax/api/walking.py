@@ -11,11 +11,11 @@ from jaxtyping import Int
 
 from covjax.api import dates, diagnostics
 from covjax.api.inputs import Inputs, prepare
-from covjax.api.labelled import LabelledForecast
-from covjax.api.tuning import Job, plan_job
-from covjax.api.verbs import Where, check_path_size
+from covjax.api.tuning import Job, plan_job, run_job
+from covjax.api.verbs import Where, check_path_size, checked_forecasts, fit_inputs, hand_back
 from covjax.core.forecast import Forecast
 from covjax.core.parameters import row_count
+from covjax.core.pieces import Kernel
 from covjax.core.predictor import FeatureRows, Predictor, Rows, forecast_path
 from covjax.core.trees import is_traced
 from covjax.tuning.walk import Cuts, refit_path, stitch
@@ -39,11 +39,48 @@ class Refits:
     cuts: Int[np.ndarray, " K"]
     converged: Any
 
-    def measure(self, inputs: Inputs, function: Callable[..., Any], *more: Any) -> Any:
-        return inputs.run(stitch, self.stacked, self.cuts, function, *more)
+    def stream(
+        self,
+        inputs: Inputs,
+        kernel: Kernel,
+        *alongside: Any,
+        first: int = 0,
+        matrices: bool = False,
+        beside: Callable[[Predictor], Any] = lambda model: model,
+    ) -> Any:
+        """As `Inputs.stream` from row `first` on, with each row from the model then in service.
+
+        `beside` turns a predictor into what the kernel takes.
+        """
+        rows = np.arange(len(inputs.y.values))
+        turns = np.searchsorted(self.cuts[1:], rows, "right")
+        parts = [
+            inputs.stream(
+                kernel, beside(self.model(turn)), *alongside, kept=(turns == turn) & (rows >= first), matrices=matrices
+            )
+            for turn in range(len(self.cuts))
+        ]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
     def model(self, turn: int) -> Predictor:
         return jax.tree.map(lambda leaf: leaf[turn, ...] if eqx.is_array(leaf) else leaf, self.stacked)
+
+
+def train(
+    name: str, predictor: Predictor, inputs: Inputs, start: int, tune: bool, every: int | str | None, window: int | None
+) -> Refits:
+    """The models that serve from row `start` on: one, fitted on the rows before it, or else one for each refit."""
+    if window is not None and every is None:
+        raise ValueError("window limits the rows of each refit, so it needs walk_forward, as in walk_forward='Y'.")
+    if tune or predictor.has_coefficients:
+        if start == 0:
+            raise ValueError(f"{name!r} needs training rows, but the test starts at the first. Start it later.")
+        job, training = plan_job(predictor, inputs) if tune else None, inputs.rows(slice(start))
+        if every is not None:
+            return refit(predictor, inputs, start, every, window, job)
+        predictor = fit_inputs(predictor, training) if job is None else run_job(job, training).predictor
+    alone = jax.tree.map(lambda leaf: leaf[None] if eqx.is_array(leaf) else leaf, predictor)
+    return Refits(alone, np.array([start]), np.ones(1, bool))
 
 
 def walk_forward(
@@ -74,14 +111,13 @@ def walk_forward(
     job = None if tune is False else plan_job(p, inputs, **({} if tune is True else tune))
     refits = refit(p, inputs, first, every, window, job)
     check_path_size(refits.model(0), inputs, len(inputs.y.values))
-    path, density = inputs.run(_forecasts, refits.stacked, refits.cuts, first)
     if inputs.pure:
+        path, density = inputs.run(_forecasts, refits.stacked, refits.cuts, first)
         return WalkForward(path, density, refits.stacked, refits.cuts, refits.converged)
-    diagnostics.warn_if_unconverged(np.asarray(path.converged))
-    labels = inputs.y.rows(slice(first, None)).labels
-    models = [refits.model(turn) for turn in range(len(refits.cuts))]
-    forecast = LabelledForecast(path, labels, inputs.device)
-    return WalkForward(forecast, labels.by_row(density, "log_likelihood"), models, refits.cuts, refits.converged)
+    path, finite, density = refits.stream(inputs, _scored_forecasts, first=first, matrices=True)
+    rows, models = inputs.y.rows(slice(first, None)), [refits.model(turn) for turn in range(len(refits.cuts))]
+    forecast = hand_back(path, finite, inputs, rows)
+    return WalkForward(forecast, rows.labels.by_row(density, "log_likelihood"), models, refits.cuts, refits.converged)
 
 
 def refit(
@@ -93,15 +129,20 @@ def refit(
     cuts = dates.schedule(every, inputs.y.dates, first, len(inputs.y.values))
     window = None if window is None else row_count(window, "window")
     if job is None or not job.space.names:
-        models, converged = inputs.run(refit_path, predictor, cuts, window, None, None)
+        models, converged = inputs.learn(refit_path, predictor, cuts, window, None, None)
     else:
-        models, converged = inputs.run(refit_path, job.predictor, cuts, window, job.space, job.plan)
+        models, converged = inputs.learn(refit_path, job.predictor, cuts, window, job.space, job.plan)
         models = job.released(models)
     diagnostics.require_no_divergence(models)
     if not is_traced(converged) and (failed := int((~np.asarray(converged)).sum())):
         message = f"Tuning stopped short at {failed} of {len(cuts)} dates. Raise max_steps, or start later."
         diagnostics.warn(message, diagnostics.ConvergenceWarning)
     return Refits(models, cuts, converged)
+
+
+def _scored_forecasts(predictor: Predictor, state: Any, y: Rows, x: FeatureRows) -> tuple[Any, Any]:
+    state, (path, finite) = checked_forecasts(predictor, state, y, x)
+    return state, (path, finite, path.log_likelihood(y))
 
 
 @eqx.filter_jit

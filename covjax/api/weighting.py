@@ -4,10 +4,10 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from covjax.api.dates import as_dates
-from covjax.api.tables import Table, as_numbers
+from covjax.api.alignment import matched_by_date
+from covjax.api.streaming import pad_rows
+from covjax.api.tables import Table
 from covjax.core.parameters import Fixed
 from covjax.core.predictor import Predictor
 from covjax.core.trees import is_traced, map_nodes, nodes
@@ -23,17 +23,19 @@ def with_weights(predictor: Predictor, weights: Any, y: Table) -> Any:
             f"{(deaf or [predictor])[0]!r} cannot take sample weights. They are for the feature models, "
             "such as regression() and diagonal()."
         )
-    if isinstance(weights, pd.Series) and y.dates is not None and (dates := as_dates(weights.index)) is not None:
-        weights = weights.set_axis(dates).reindex(y.dates)
-    values = as_numbers(weights, "weights")
-    if values.shape != (len(y.values),):
-        raise ValueError(f"weights must have one value for each of the {len(y.values)} rows, not shape {values.shape}.")
+    values = matched_by_date(weights, y, "weights")
     if not is_traced(values):
         if (bad := ~(np.isfinite(values) & (np.asarray(values) >= 0))).any():
             raise ValueError(f"weights must be finite and at least 0, but not at {y.row_name(int(bad.argmax()))}.")
         if not np.any(values):
             raise ValueError("All weights are 0. Give some rows a positive weight.")
     return _set(predictor, Fixed(values))
+
+
+def padded_weights(predictor: Predictor, rows: int) -> Any:
+    """With its weights, if it has any, made up to so many rows by zeros."""
+    given = next((part.weights for part in nodes(predictor, Sampling) if part.weights is not None), None)
+    return predictor if given is None else _set(predictor, Fixed(pad_rows(np.asarray(given.value), rows, 0)))
 
 
 def without_weights(predictor: Predictor) -> Any:

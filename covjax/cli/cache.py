@@ -60,7 +60,7 @@ def _run_cached(folder: Path, loaded: dict[str, Any], function: Callable[..., An
     dynamic, static = eqx.partition(arguments, eqx.is_array)
     leaves, structure = jax.tree.flatten(dynamic)
     shapes = [(leaf.shape, str(leaf.dtype)) for leaf in leaves]
-    form = (function.__module__, function.__name__, str(structure), jax.tree.leaves(static), shapes)
+    form = (function.__module__, function.__name__, str(structure), [*map(_name, jax.tree.leaves(static))], shapes)
     key = hashlib.sha256(repr((_version(), pick_device().platform, form)).encode()).hexdigest()
 
     def trace() -> tuple[bytes, Any]:
@@ -79,6 +79,11 @@ def _run_cached(folder: Path, loaded: dict[str, Any], function: Callable[..., An
         loaded[key] = jax.jit(exported.call, compiler_options=compiler_options()), jax.tree.structure(layout)
     call, layout = loaded[key]
     return layout.unflatten(call(*leaves))
+
+
+def _name(leaf: Any) -> Any:
+    """A function's own text has its address, which changes from run to run."""
+    return f"{leaf.__module__}.{leaf.__qualname__}" if hasattr(leaf, "__qualname__") else leaf
 
 
 def _platforms() -> list[str] | None:

@@ -13,6 +13,7 @@ from covjax.core.linalg import Flags, Matrices, Vectors
 from covjax.core.low_rank import LowRank
 from covjax.core.scales import Covariance, Diagonal, Scale, Whitener
 from covjax.core.scores import Residuals, Scores
+from covjax.core.tails import tail_multiples
 from covjax.core.trees import take
 
 Mean = Float[ArrayLike, "*#batch #n"]
@@ -115,6 +116,23 @@ class Forecast(eqx.Module):
         return jnp.sqrt(self.scale.variance(jnp.asarray(weights, self.mean.dtype)))
 
     @eqx.filter_jit
+    def risk_contributions(self, weights: Outcomes) -> Vectors:
+        """Each asset's part of `risk`, wᵢ (Σ w)ᵢ / risk. They sum to it."""
+        weights, _ = jnp.broadcast_arrays(jnp.asarray(weights, self.mean.dtype), self.mean)
+        risk, slopes = self.risk(weights)[..., None], jax.grad(lambda own: self.scale.variance(own).sum())(weights)
+        return linalg.divide(weights * slopes / 2, risk, risk != 0)
+
+    @eqx.filter_jit
+    def value_at_risk(self, weights: Outcomes, level: Float[ArrayLike, ""] = 0.99) -> Float[Array, " *batch"]:
+        """The loss that a portfolio stays under with this probability."""
+        return self._loss(weights, tail_multiples(level, self.dof)[0])
+
+    @eqx.filter_jit
+    def expected_shortfall(self, weights: Outcomes, level: Float[ArrayLike, ""] = 0.975) -> Float[Array, " *batch"]:
+        """A portfolio's mean loss beyond its value at risk."""
+        return self._loss(weights, tail_multiples(level, self.dof)[1])
+
+    @eqx.filter_jit
     def solve(self, vectors: Outcomes) -> Vectors:
         """Σ⁻¹ vectors, under the marginal law of the ready assets; zero for the rest."""
         vectors, ready = jnp.broadcast_arrays(jnp.asarray(vectors, self.mean.dtype), self.ready)
@@ -152,6 +170,10 @@ class Forecast(eqx.Module):
         centred, used = self._centre(y, among)
         distance, log_volume = self.scale.measure(centred, used)
         return Scores(distance, log_volume, used.sum(-1, dtype=distance.dtype), self.dof, self.converged)
+
+    def _loss(self, weights: Outcomes, volatilities: Float[Array, " *#batch"]) -> Float[Array, " *batch"]:
+        weights = jnp.asarray(weights, self.mean.dtype)
+        return volatilities.astype(weights.dtype) * self.risk(weights) - (weights * self.mean).sum(-1)
 
     def _centre(self, y: Outcomes, among: Ready) -> tuple[Vectors, Flags]:
         y = jnp.asarray(y)

@@ -178,16 +178,15 @@ def score_path(predictor: Predictor, y: Rows, x: FeatureRows) -> Scores:
 
 
 @eqx.filter_jit
-def forecast_next(
-    predictor: Predictor, y: Rows, x: FeatureRows, x_next: FeatureRow, horizon: int = 1, cumulative: bool = True
-) -> Forecast:
-    """The forecast of the sum of the `horizon` rows after the last, or, unless `cumulative`, of the last of those."""
+def state_after(predictor: Predictor, y: Rows, x: FeatureRows) -> Any:
+    """The state after all rows."""
     predictor = cast(predictor, y.dtype)
-    state = predictor.advance(cast(predictor.init(y.shape[1]), y.dtype), y, x)
-    if horizon == 1:
-        return cast(predictor.predict(state, x_next), y.dtype)
-    total, last = cast(predictor.ahead(state, horizon, x_next), y.dtype)
-    return total if cumulative else last
+    return predictor.advance(cast(predictor.init(y.shape[1]), y.dtype), y, x)
+
+
+def forecast_from(predictor: Predictor, state: Any, x: FeatureRow, horizon: int, cumulative: bool) -> Forecast:
+    """The forecast of the sum of the next `horizon` rows, or, unless `cumulative`, of the last of those."""
+    return predictor.predict(state, x) if horizon == 1 else predictor.ahead(state, horizon, x)[not cumulative]
 
 
 @eqx.filter_jit

@@ -14,20 +14,17 @@ from covjax.core.trees import cast
 
 @eqx.filter_jit
 def simulate_paths(
-    predictor: Predictor, y: Rows, x: FeatureRows, future: FeatureRows, key: PRNGKeyArray, rows: int, paths: int
+    predictor: Predictor, start: Any, future: FeatureRows, key: PRNGKeyArray, rows: int, paths: int, dtype: Any
 ) -> Float[Array, "paths rows n"]:
-    """Paths that continue y, under the `future` features. An asset that is not ready gets NaN."""
-    predictor = cast(predictor, y.dtype)
-    start = predictor.advance(cast(predictor.init(y.shape[1]), y.dtype), y, x)
+    """Paths from a state, under the `future` features. An asset that is not ready gets NaN."""
+    predictor, future = cast((predictor, future), dtype)
 
     def step(state: Any, turn: tuple[PRNGKeyArray, FeatureRow]) -> tuple[Any, Row]:
-        law = cast(predictor.predict(state, turn[1]), y.dtype)
+        law = cast(predictor.predict(state, turn[1]), dtype)
         outcome = jnp.where(law.ready, law.sample(turn[0]), jnp.nan)
-        return cast(predictor.update(state, outcome, turn[1]), y.dtype), outcome
+        return cast(predictor.update(state, outcome, turn[1]), dtype), outcome
 
     def path(number: Array) -> Rows:
-        return jax.lax.scan(
-            step, start, (jax.random.split(jax.random.fold_in(key, number), rows), cast(future, y.dtype))
-        )[1]
+        return jax.lax.scan(step, start, (jax.random.split(jax.random.fold_in(key, number), rows), future))[1]
 
     return spread_map(path, jnp.arange(paths))

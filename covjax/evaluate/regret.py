@@ -11,28 +11,16 @@ _SPARE_ROWS = 5  # with fewer beyond the number of assets, hindsight wins by ove
 _LEAST_COVER = 0.8
 
 
-@jax.jit
-def complete_part(y: Float[Array, "P L n"], used: Bool[Array, "P L n"]) -> Bool[Array, "P L n"]:
-    """The cells of each of P periods on which regret is measured: a block of rows and assets with no gap.
+def hindsight(y: Float[Array, "L n"], used: Bool[Array, "L n"]) -> tuple[Bool[Array, "L n"], Float[Array, " L"]]:
+    """The cells of a period on which regret is measured, and each row's score under their own average y yᵀ, or NaN.
 
-    Takes the assets that are used on most rows and are not always zero, then the rows that have
-    them all. A period left with too few rows gives nothing.
+    The cells are a block with no gap: the assets that are used on most rows and are not always zero, and then the rows
+    that have them all. A period left with too few rows has none.
     """
-    rows = used.any(2).sum(1, keepdims=True)
-    assets = (used.sum(1) >= _LEAST_COVER * rows) & (used & (y != 0)).any(1)
-    complete = (used | ~assets[:, None]).all(2)
-    enough = complete.sum(1) > assets.sum(1) + _SPARE_ROWS
-    return enough[:, None, None] & complete[:, :, None] & assets[:, None]
-
-
-@jax.jit
-def hindsight(y: Float[Array, "P L n"], cells: Bool[Array, "P L n"]) -> Float[Array, "P L"]:
-    """Each row's Gaussian log-likelihood under its own period's average y yᵀ; NaN outside the cells."""
-
-    def period(block: tuple[Float[Array, "L n"], Bool[Array, "L n"]]) -> Float[Array, " L"]:
-        y, cells = block
-        values = jnp.where(cells, y, 0)
-        second_moment = linalg.matmul(values.T, values) / jnp.maximum(cells.any(1).sum(dtype=y.dtype), 1)
-        return jax.vmap(Forecast.dense(second_moment).log_likelihood)(values)
-
-    return jnp.where(cells.any(2), jax.lax.map(period, (y, cells)), jnp.nan)
+    assets = (used.sum(0) >= _LEAST_COVER * used.any(1).sum()) & (used & (y != 0)).any(0)
+    rows = (used | ~assets).all(1) & assets.any()
+    rows &= rows.sum() > assets.sum() + _SPARE_ROWS
+    values = jnp.where(rows[:, None] & assets, y, 0)
+    second_moment = linalg.matmul(values.T, values) / jnp.maximum(rows.sum(dtype=y.dtype), 1)
+    scores = jax.vmap(Forecast.dense(second_moment).log_likelihood)(values)
+    return rows[:, None] & assets, jnp.where(rows, scores, jnp.nan)

@@ -14,8 +14,8 @@ from covjax.core.decays import no_decay
 from covjax.core.forecast import Forecast
 from covjax.core.linalg import diagonal, divide, matmul, matvec, with_diagonal
 from covjax.core.parameters import Fixed
-from covjax.core.predictor import FeatureRow, FeatureRows, Row, Rows, forecast_next
-from covjax.core.trees import is_traced
+from covjax.core.predictor import FeatureRow, FeatureRows, Row, Rows, state_after
+from covjax.core.trees import cast, is_traced
 from covjax.predictors.moving.average import ewma
 from covjax.solvers.minimum import Point
 
@@ -95,7 +95,8 @@ def constant(covariance: Float[ArrayLike, "n n"] | None = None, *, mean: bool = 
 
 def second_moment(y: Rows) -> Forecast:
     """The average y yᵀ, through any gaps, as a law with zero mean."""
-    return forecast_next(ewma(no_decay(), min_periods=1), y, None, None)
+    average = ewma(no_decay(), min_periods=1)
+    return cast(average.predict(state_after(average, y, None)), y.dtype)
 
 
 def column_means(y: Rows) -> Row:

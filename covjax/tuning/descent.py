@@ -24,7 +24,7 @@ from covjax.tuning.space import Space
 
 
 class Plan(NamedTuple):
-    """How to tune. All of it is static."""
+    """How to tune. All of it is static, but for the numbers in a `PathObjective`."""
 
     objective: Objective = "likelihood"
     horizon: int = 1

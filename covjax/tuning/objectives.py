@@ -1,8 +1,10 @@
 """The loss of each forecast, under a named objective or the user's own."""
 
+import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -15,7 +17,17 @@ from covjax.core.scores import Scores
 from covjax.core.trees import cast, take
 
 RowLoss = Callable[[Forecast, Row], Float[Array, ""]]
-Objective = str | RowLoss
+
+
+class PathObjective(eqx.Module):
+    """A loss that links rows, as turnover does."""
+
+    @abc.abstractmethod
+    def losses(self, predictor: Predictor, y: Rows, x: FeatureRows) -> tuple[Float[Array, " T"], Bool[Array, " T"]]:
+        """Each row's loss, and whether it counts."""
+
+
+Objective = str | RowLoss | PathObjective
 
 
 class Losses(NamedTuple):
@@ -50,6 +62,10 @@ NAMES = (*_OF_SCORES, *_OF_FORECASTS)
 
 def path_losses(predictor: Predictor, y: Rows, x: FeatureRows, objective: Objective, horizon: int) -> Losses:
     """The losses of forecasts that each saw only earlier rows."""
+    if isinstance(objective, PathObjective):
+        if horizon > 1:
+            raise ValueError("This objective judges each row's own forecast, so it takes no horizon. Leave that out.")
+        return Losses(*objective.losses(predictor, y, x), jnp.arange(len(y)))
     if horizon > 1:
         return _horizon_losses(predictor, y, x, objective, horizon)
     if objective in _OF_SCORES:
@@ -64,7 +80,7 @@ def path_losses(predictor: Predictor, y: Rows, x: FeatureRows, objective: Object
     return Losses(values, scored, jnp.arange(len(y)))
 
 
-def _horizon_losses(predictor: Predictor, y: Rows, x: FeatureRows, objective: Objective, horizon: int) -> Losses:
+def _horizon_losses(predictor: Predictor, y: Rows, x: FeatureRows, objective: str | RowLoss, horizon: int) -> Losses:
     """Judge the forecast of the sum, divided by the horizon, on each row that it covers.
 
     That has the same best forecast as judging it on the one sum, and far less noise. Forecasts start
@@ -87,7 +103,7 @@ def _horizon_losses(predictor: Predictor, y: Rows, x: FeatureRows, objective: Ob
     return Losses(values, scored, origins[:, None])
 
 
-def _judge(objective: Objective, law: Forecast, y: Row) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+def _judge(objective: str | RowLoss, law: Forecast, y: Row) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     scored = (law.ready & ~jnp.isnan(y)).any()
     if objective in _OF_SCORES:
         return _OF_SCORES[str(objective)](law.scores(y)), scored

@@ -17,14 +17,20 @@ def test_every_column_matches_numpy_and_coefficients_see_only_training_rows():
     law, weights = multivariate_normal(None, covariance), np.linalg.solve(covariance, np.ones(4))
     quarters = [part.to_numpy() for _, part in test.groupby(test.index.to_period("Q"))]
     regrets = [(multivariate_normal(None, q.T @ q / len(q)).logpdf(q) - law.logpdf(q)).mean() for q in quarters]
+    distances = (test @ np.linalg.inv(covariance) * test.to_numpy()).sum(axis=1)
     expected = {
         "log_likelihood": law.logpdf(test).mean(),
         "regret": np.mean(regrets),
         "mse": np.mean([((np.outer(y, y) - covariance) ** 2).sum() for y in test.to_numpy()]),
         "risk": np.std(test @ weights / weights.sum()) * 252**0.5,
         "rows": len(test),
+        "qlike": np.linalg.slogdet(covariance)[1] + distances.mean(),
+        "mahalanobis": distances.mean() / 4,
+        "bias": np.std(test @ weights / (weights @ covariance @ weights) ** 0.5, ddof=1),
+        "p_value": np.nan,
+        "in_best_set": True,
     }
-    assert row.to_dict() == pytest.approx(expected, rel=1e-8)
+    assert row.to_dict() == pytest.approx(expected, rel=1e-8, nan_ok=True)
 
 
 def test_all_predictors_are_scored_on_the_same_rows_and_assets():
@@ -46,7 +52,31 @@ def test_an_asset_that_a_fitted_model_never_saw_is_left_out_with_a_warning():
 
 def test_tuning_sees_only_training_rows():
     table = cj.compare({"a": OwnVariance(5.0), "b": cj.tune(OwnVariance(5.0), Y[:150])}, Y, tune=["a"])
-    pd.testing.assert_series_equal(table.loc["a"], table.loc["b"], check_names=False)
+    assert table["p_value"].iloc[1] == 1
+    pd.testing.assert_series_equal(*(row for _, row in table.drop(columns="p_value").iterrows()), check_names=False)
+
+
+def test_it_says_which_differences_are_real():
+    models = {"good": OwnVariance(2.5), "as good": OwnVariance(2.55), "bad": cj.constant(np.eye(4))}
+    league = cj.compare(models, Y, full_output=True)
+    losses = -league.log_likelihood
+    assert league.table["in_best_set"].to_dict() == {"good": True, "as good": True, "bad": False}
+    assert league.table.loc["bad", "p_value"] == cj.diebold_mariano(losses["bad"], losses[league.best]).p_value < 1e-6
+    np.testing.assert_allclose(-losses["good"], cj.score(models["good"], Y)[150:])
+
+
+@pytest.mark.parametrize(("period", "groups"), [("M", Y.index[150:].to_period("M")), (40, np.arange(150) // 40)])
+def test_regret_by_any_period(period, groups):
+    model = OwnVariance(2.5)
+    regret = cj.compare({"own": model}, Y, period=period, full_output=True).regret["own"]
+    scores = cj.score(model, Y)
+    expected = {
+        part.index[0]: multivariate_normal(None, part.T @ part / len(part)).logpdf(part).mean()
+        - scores[part.index].mean()
+        for _, part in Y[150:].groupby(groups)
+        if len(part) > 9
+    }
+    assert regret.dropna().to_dict() == pytest.approx(expected)
 
 
 def test_regret_is_nan_when_no_quarter_has_enough_rows():

@@ -1,48 +1,17 @@
-"""Standard errors and significance."""
+"""The standard errors of GARCH estimates."""
 
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from covjax.api.checks import check_finite
 from covjax.api.inputs import prepare
 from covjax.api.running import in_float64
-from covjax.api.tables import as_table
 from covjax.compose.chain import Chain
-from covjax.core.parameters import row_count
 from covjax.core.predictor import Predictor
-from covjax.evaluate.significance import PairedTest, paired
 from covjax.predictors.estimates import check_width
 from covjax.predictors.garch.univariate import NAMES, Garch, log_likelihoods
-
-
-def paired_test(first: Any, second: Any, lags: int | None = None) -> PairedTest:
-    """Whether the first losses are lower on average, allowing for autocorrelation up to `lags` rows (default √T).
-
-    Each has a loss for each row, or a column of them for each of several series. For scores, negate them.
-    """
-    tables = [
-        as_table(losses if np.ndim(losses) != 1 or hasattr(losses, "to_frame") else np.asarray(losses)[:, None], name)
-        for losses, name in ((first, "first"), (second, "second"))
-    ]
-    for table, name in zip(tables, ("first", "second"), strict=True):
-        check_finite(table, name)
-    ours, theirs = (np.asarray(table.values, np.float64) for table in tables)
-    if ours.shape != theirs.shape or not tables[0].labels.same_rows(tables[1].labels):
-        raise ValueError(
-            f"The losses must be for the same rows, but differ in labels or shape: {ours.shape}, {theirs.shape}."
-        )
-    if (~np.isnan(ours - theirs)).any(1).sum() < 2:
-        raise ValueError("The losses share fewer than two rows that are not NaN.")
-    with in_float64(None):
-        return PairedTest(
-            *map(
-                float, paired(jnp.asarray(ours), jnp.asarray(theirs), None if lags is None else row_count(lags, "lags"))
-            )
-        )
 
 
 def garch_estimates(p: Predictor, y: Any, *, allow_levels: bool = False) -> Any:

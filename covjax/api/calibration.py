@@ -1,0 +1,73 @@
+"""Whether a predictor's risk numbers were right."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from covjax.api.labels import Labels
+from covjax.api.running import in_float64, run_directly, to_numpy
+from covjax.core.tails import confidence, tail_multiples
+from covjax.evaluate import coverage
+from covjax.evaluate.outcomes import PORTFOLIOS, Outcomes
+
+_COLUMNS = ("bias", "bias_error", "exceedance_rate", "kupiec_p", "christoffersen_p", "shortfall_ratio")
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The tables have a row for each asset or portfolio, and these columns.
+
+    `bias` is the standard deviation of errors over their forecast volatility, so above 1 risk was understated;
+    `bias_error` is its standard error. `exceedance_rate` is how often a loss passed the value at risk, and the two
+    p-values test that. `shortfall_ratio` is the mean of those losses over the expected shortfall.
+    """
+
+    mahalanobis_ratio: float  # (y − μ)ᵀ Σ⁻¹ (y − μ) for each asset, which is 1 on average if Σ is right
+    assets: Any
+    portfolios: Any  # minimum variance, equal weight, and some that are long and short at random
+    summary: Any  # the first two, and the means over assets and over the random portfolios
+    level: float
+
+    def __repr__(self) -> str:
+        return f"Mahalanobis ratio {self.mahalanobis_ratio:.3f}; value at risk at {self.level:.1%}\n{self.summary}"
+
+
+def calibrate(outcomes: Outcomes, labels: Labels, level: float) -> Calibration:
+    """From outcomes on scored rows alone."""
+    level, n = float(confidence(level)), outcomes.used.shape[1]
+    values, turns = (
+        (None, np.zeros(len(outcomes.used), int)) if outcomes.dof is None else np.unique_inverse(outcomes.dof)
+    )
+    with in_float64(None):
+        multiples = to_numpy(run_directly(tail_multiples, np.asarray(level), values))
+    limit, shortfall = (np.atleast_1d(multiple)[turns] for multiple in multiples)
+    rows = [_judge(np.asarray(own), limit, shortfall, 1 - level) for own in outcomes.surprises.T]
+    assets = pd.DataFrame(rows[:n], pd.Index(list(labels.columns), name="asset", tupleize_cols=False), _COLUMNS)
+    portfolios = pd.DataFrame(rows[n:], pd.Index(PORTFOLIOS, name="portfolio"), _COLUMNS)
+    means = {"single assets": assets.mean(), "random portfolios": portfolios[2:].mean()}
+    groups = pd.DataFrame(means).T[["bias", "exceedance_rate", "shortfall_ratio"]]
+    summary = pd.concat([portfolios[:2], groups]).rename_axis("portfolio")
+    return Calibration(mahalanobis_ratio(outcomes), *map(labels.summary, (assets, portfolios, summary)), level)
+
+
+def mahalanobis_ratio(outcomes: Outcomes) -> float:
+    return float(outcomes.distance.sum() / outcomes.used.sum())
+
+
+def _judge(surprises: Float[np.ndarray, " T"], limit: np.ndarray, shortfall: np.ndarray, rate: float) -> list[float]:
+    seen = ~np.isnan(surprises)
+    if seen.sum() < 2 or not np.ptp(surprises[seen]):
+        return [np.nan] * len(_COLUMNS)
+    losses = -surprises[seen]
+    exceeded, bias = losses > limit[seen], losses.std(ddof=1)
+    return [
+        bias,
+        (losses**2).std() / (2 * bias * len(losses) ** 0.5),  # from their own kurtosis, not a Gaussian's
+        exceeded.mean(),
+        coverage.kupiec(exceeded, rate).p_value,
+        coverage.christoffersen(exceeded, rate).p_value,
+        (losses / shortfall[seen])[exceeded].mean() if exceeded.any() else np.nan,
+    ]

@@ -1,0 +1,212 @@
+"""The verbs `allocate` and `backtest`."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from covjax.api import dates, diagnostics, limits
+from covjax.api.alignment import matched_by_date
+from covjax.api.checks import check_fractions
+from covjax.api.inputs import Inputs, prepare
+from covjax.api.labelled import LabelledForecast
+from covjax.api.labels import listing
+from covjax.api.tables import Table
+from covjax.api.verbs import Where
+from covjax.api.walking import train
+from covjax.core.forecast import Forecast
+from covjax.core.parameters import scalar
+from covjax.core.predictor import Predictor
+from covjax.core.trees import is_traced
+from covjax.portfolio.base import PerAsset, Portfolio, allocation, require_portfolio
+from covjax.portfolio.rules import minimum_variance
+from covjax.portfolio.trading import Account, Ledger, Orders, Trader
+
+_PATIENCE = 5  # rows without a price, after which an asset is taken to have left
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """What `backtest` gives. Paths have a row for each date from the start, in shares of its opening wealth."""
+
+    summary: dict[str, float]  # yearly `return`, `risk`, `sharpe`, `turnover` and `costs`, and the worst `drawdown`
+    returns: Any  # after costs
+    wealth: Any  # at the end of each row, from 1
+    weights: Any  # held through each row
+    turnover: Any  # bought plus sold
+    costs: Any
+    model: Predictor  # as last fitted
+
+    def __repr__(self) -> str:
+        return f"Backtest({', '.join(f'{name}={value:.4g}' for name, value in self.summary.items())})"
+
+
+def allocate(portfolio: Portfolio, forecast: LabelledForecast | Forecast) -> Any:
+    """The portfolio's weights for a forecast of one row or of a path, with its labels. What they leave of 1 is cash.
+
+    Assets that are not ready get zero. Limits that cannot be met are an error.
+    """
+    require_portfolio(portfolio, "allocate")
+    if not isinstance(forecast, LabelledForecast | Forecast):
+        raise TypeError(f"allocate needs the result of predict or forecast, not a {type(forecast).__name__}.")
+    if isinstance(forecast, Forecast):
+        law, found, stamps = forecast, allocation(forecast, portfolio), None
+        if is_traced(found):
+            return found.weights
+    else:
+        portfolio = limits.in_column_order(portfolio, forecast.labels)
+        portfolio = limits.for_calendar(portfolio, dates.rows_a_year(forecast.calendar))
+        law, found, rows = forecast.arrays, forecast.compute(allocation, portfolio), forecast.labels.row_labels
+        stamps = None if rows is None else dates.as_dates(rows)
+    is_path, ready = law.mean.ndim > 1, np.reshape(law.ready, (-1, law.ready.shape[-1]))
+    limits.check_solved(
+        portfolio, found, ready, partial(dates.row_name, stamps) if is_path else lambda _: "the next row"
+    )
+    limits.warn_if_no_mean(portfolio, bool(np.any(law.mean)))
+    if isinstance(forecast, Forecast):
+        return found.weights
+    return forecast.labels.table(found.weights) if is_path else forecast.labels.by_asset(found.weights, "weight")
+
+
+def backtest(
+    p: Predictor,
+    y: Any,
+    x: Any = None,
+    portfolio: Portfolio | None = None,
+    *,
+    start: Any = 0.5,
+    rebalance: int | str = 1,
+    cost: Any = 0.0,
+    risk_free: Any = 0.0,
+    tune: bool = False,
+    walk_forward: int | str | None = None,
+    window: int | None = None,
+    periods_per_year: float | None = None,
+    device: Where = None,
+    allow_levels: bool = False,
+) -> Backtest:
+    """Trade a portfolio on the predictor's forecasts. `y` holds simple returns, as fractions.
+
+    An asset can be held while it is ready and has had a price within five rows. It earns nothing on a row without one.
+
+    Args:
+        portfolio: by default `minimum_variance()`.
+        start: a date, a row number, or a fraction of the rows. The predictor is fitted on the rows before it.
+        rebalance: every so many rows, or on the first of each "W", "M", "Q" or "Y". In between, weights drift.
+        cost: the share of each purchase and sale that is lost: 0.001 is ten basis points. One, or one for each asset.
+        risk_free: what cash earns and borrowing costs: a yearly rate, or a series with each row's return.
+        tune, walk_forward, window, periods_per_year: as in `compare`.
+    """
+    inputs = prepare(y, x, device, allow_levels).on_host()
+    rule = minimum_variance() if portfolio is None else require_portfolio(portfolio, "backtest")
+    first, yearly = dates.row_at(start, inputs.y.dates, len(inputs.y.values), "start"), periods_per_year
+    return run_backtest(p, inputs, rule, first, rebalance, cost, risk_free, yearly, (tune, walk_forward, window))
+
+
+def run_backtest(
+    predictor: Predictor,
+    inputs: Inputs,
+    portfolio: Portfolio,
+    start: int,
+    rebalance: int | str,
+    cost: Any,
+    risk_free: Any,
+    periods_per_year: float | None,
+    training: tuple[bool, int | str | None, int | None],
+) -> Backtest:
+    """`backtest` on prepared inputs."""
+    y, rows, test = inputs.y, len(inputs.y.values), slice(start, None)
+    inputs.admit(predictor, "backtest")
+    check_fractions(y)
+    yearly = dates.yearly_rows(periods_per_year, y.dates)
+    portfolio = limits.for_calendar(limits.fitted_to(portfolio, y), yearly)
+    account, interest = Account(_cost(cost, y)), _interest(risk_free, y, start, yearly)
+    due, tradable = np.isin(np.arange(rows), dates.schedule(rebalance, y.dates, start, rows, "rebalance")), _tradable(y)
+
+    refits = train(repr(predictor), predictor, inputs, start, *training)
+    offered = tradable & due[:, None]
+    chosen = refits.stream(inputs, Trader.choose, offered, first=start, beside=partial(Trader, portfolio=portfolio))
+    tested = inputs.rows(test)
+    limits.check_solved(portfolio, chosen, chosen.ready, tested.y.row_name)
+    limits.warn_if_no_mean(portfolio, chosen.has_mean.any())
+    _check_invested(chosen.ready.any(1), due[test], tested.y)
+    ledger = tested.stream(Account.trade, account, Orders(chosen.weights, due[test], tradable[test], interest))
+    _check_ledger(ledger, tested.y)
+
+    wealth, labels = np.cumprod(1 + ledger.returns), tested.y.labels
+    paths = {"return": ledger.returns, "wealth": wealth, "turnover": ledger.traded, "costs": ledger.costs}
+    returns, values, turnover, costs = (labels.by_row(path, name) for name, path in paths.items())
+    summary = _summary(ledger, wealth, interest, yearly)
+    return Backtest(summary, returns, values, labels.table(ledger.weights), turnover, costs, refits.model(-1))
+
+
+def _summary(ledger: Ledger, wealth: Float[np.ndarray, " T"], interest: np.ndarray, yearly: float) -> dict[str, float]:
+    excess = np.asarray(ledger.returns) - interest
+    figures = {
+        "return": yearly * ledger.returns.mean(),
+        "risk": yearly**0.5 * ledger.returns.std(),
+        "sharpe": yearly**0.5 * excess.mean() / excess.std() if excess.std() > 0 else np.nan,
+        "drawdown": (1 - wealth / np.maximum.accumulate(np.maximum(wealth, 1))).max(),
+        "turnover": yearly * ledger.traded.mean(),
+        "costs": yearly * ledger.costs.mean(),
+    }
+    return {name: float(value) for name, value in figures.items()}
+
+
+def _tradable(y: Table) -> Bool[np.ndarray, "T n"]:
+    """From earlier rows alone. A row on which nothing traded does not count against any asset."""
+    seen = ~np.isnan(y.values)
+    sessions = np.cumsum(seen.any(1))[:, None]
+    recent = sessions - np.maximum.accumulate(np.where(seen, sessions, -_PATIENCE)) < _PATIENCE
+    return np.vstack([np.zeros_like(recent[:1]), recent[:-1]])
+
+
+def _cost(cost: Any, y: Table) -> PerAsset:
+    costs = limits.in_column_order(PerAsset.of(cost, "cost"), y.labels)
+    if not ((costs.values >= 0) & (costs.values < 0.5)).all():
+        raise ValueError(f"cost must be a share of each trade, such as 0.001 for ten basis points, but is {cost}.")
+    return costs
+
+
+def _interest(risk_free: Any, y: Table, start: int, yearly: float) -> Float[np.ndarray, " T"]:
+    if np.ndim(risk_free) == 0:
+        if not abs(rate := float(scalar(risk_free, "risk_free"))) < 1:
+            raise ValueError(f"risk_free must be a yearly rate as a fraction, such as 0.02, but is {risk_free}.")
+        return np.full(len(y.values) - start, (1 + rate) ** (1 / yearly) - 1)
+    rates = matched_by_date(risk_free, y, "risk_free")[start:]
+    if not np.isfinite(rates).all():
+        raise ValueError(
+            f"risk_free has no value for {y.row_name(start + int(np.isfinite(rates).argmin()))}. Give one."
+        )
+    if abs(implied := yearly * np.median(rates)) > 0.6:
+        raise ValueError(
+            f"risk_free comes to {implied:.0%} a year. A series must hold each row's return as a fraction, "
+            "so divide yearly rates by the rows in a year, and percentages by 100."
+        )
+    return rates
+
+
+def _check_invested(invested: Bool[np.ndarray, " T"], due: Bool[np.ndarray, " T"], y: Table) -> None:
+    if not invested.any():
+        raise ValueError("The predictor was not ready for any asset on any rebalancing date. Give more rows.")
+    if (idle := due & ~invested).any():
+        diagnostics.warn(
+            f"No asset was ready on {idle.sum()} rebalancing dates, the first being {y.row_name(int(idle.argmax()))}, "
+            "so the portfolio was all cash there. Start later."
+        )
+
+
+def _check_ledger(ledger: Ledger, y: Table) -> None:
+    if (ruin := np.asarray(ledger.returns) <= -1).any():
+        raise ValueError(
+            f"The portfolio lost all its wealth on {y.row_name(int(ruin.argmax()))}. Limit its leverage or its target."
+        )
+    if (
+        blind := np.isnan(y.values) & (np.asarray(ledger.weights) != 0) & ~np.isnan(y.values).all(1, keepdims=True)
+    ).any():
+        diagnostics.warn(
+            f"{listing(y.names(blind.any(0)))} had no return on {blind.sum()} days while held, and earned nothing on "
+            "them. Put any loss on delisting in an asset's last return."
+        )

@@ -1,0 +1,119 @@
+"""The contract of a portfolio rule."""
+
+import abc
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from covjax.core.forecast import Forecast
+from covjax.core.linalg import Vectors, divide
+from covjax.core.parameters import Positive, Scalar, positive
+from covjax.core.predictor import Row
+from covjax.core.trees import cast, is_traced
+
+TRADING_DAYS = 252
+_BATCH_NUMBERS = 2**24
+
+
+class Allocation(NamedTuple):
+    weights: Vectors  # zero for an asset that is not ready; what they leave of 1 is cash
+    feasible: Bool[Array, " *batch"]
+    converged: Bool[Array, " *batch"]
+
+
+class PerAsset(eqx.Module):
+    """One number for all assets, or one for each. Those given by name wait for a verb to put them in order."""
+
+    values: Any
+    label: str = eqx.field(static=True)
+    names: tuple[Any, ...] | None = eqx.field(static=True, default=None)
+
+    @staticmethod
+    def of(given: Any, label: str) -> "PerAsset":
+        names = tuple(given.keys()) if isinstance(given, Mapping) or hasattr(given, "to_dict") else None
+        values = given if names is None else [given[name] for name in names]
+        if is_traced(values):
+            return PerAsset(jnp.asarray(values) * 1.0, label, names)
+        values = np.asarray(values, float)
+        if values.ndim > 1 or np.isnan(values).any():
+            raise ValueError(f"{label} must be a number, or one for each asset, but is {given}.")
+        return PerAsset(values, label, names)
+
+    def like(self, row: Row) -> Row:
+        if self.names is not None:
+            raise ValueError(f"{self.label} is given by name, so it needs a frame, through allocate or backtest.")
+        if jnp.shape(self.values) not in ((), row.shape):
+            raise ValueError(f"{self.label} has {len(self.values)} values, but there are {len(row)} assets.")
+        return jnp.broadcast_to(self.values, row.shape)
+
+
+class Portfolio(eqx.Module):
+    """Weights from a forecast. Calling it is pure: it takes `jit`, `vmap` and `grad`, and one row or a path."""
+
+    target: Positive | None  # a yearly volatility
+    periods_per_year: Positive | None
+
+    @abc.abstractmethod
+    def invest(self, law: Forecast, guess: Row) -> Allocation:
+        """For one row, weights that sum to 1 over the ready assets. The guess is what it gave for a nearby row."""
+
+    def __call__(self, forecast: Forecast) -> Vectors:
+        """The weights; NaN on a row whose limits cannot be met."""
+        if not isinstance(forecast, Forecast):
+            raise TypeError(
+                f"A portfolio takes a JAX Forecast, not a {type(forecast).__name__}. "
+                "For the forecast of NumPy or frame data, call covjax.allocate(portfolio, forecast)."
+            )
+        return allocation(forecast, self).weights
+
+    def step(self, guess: Row, law: Forecast) -> tuple[Row, Allocation]:
+        """One row's investment; and that mixed with cash to meet the target. With no ready asset it is all cash."""
+        weights, feasible, converged = self.invest(law, guess)
+        idle = ~law.ready.any()
+        invested = weights = jnp.where(law.ready & feasible, weights, 0)
+        if self.target is not None:
+            periods = TRADING_DAYS if self.periods_per_year is None else self.periods_per_year.value
+            variance = periods * law.scale.variance(weights)
+            weights *= divide(self.target.value, jnp.sqrt(jnp.where(variance > 0, variance, 1)), variance > 0)
+        found = Allocation(jnp.where(feasible | idle, weights, jnp.nan), feasible | idle, converged | idle)
+        return jnp.where(idle, guess, invested), found
+
+
+@eqx.filter_jit
+def allocation(forecast: Forecast, portfolio: Portfolio) -> Allocation:
+    """The portfolio of every row of a forecast."""
+    *batch, n = forecast.mean.shape
+    rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(batch) :]), forecast)
+    step, blank = partial(Portfolio.step, cast(portfolio, rows.mean.dtype)), jnp.zeros(n, rows.mean.dtype)
+    # A batch takes as many steps as its slowest row. On a CPU it is quicker to start each row from the one before.
+    found = jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.scan(step, blank, rows)[1],
+        default=lambda: jax.lax.map(lambda law: step(blank, law)[1], rows, batch_size=max(_BATCH_NUMBERS // n**2, 1)),
+    )
+    return jax.tree.map(lambda leaf: leaf.reshape((*batch, *leaf.shape[1:])), found)
+
+
+def dilution(target: Scalar | None, periods_per_year: Scalar | None) -> tuple[Positive | None, Positive | None]:
+    """The two options that every rule takes, checked."""
+    return (
+        None if target is None else positive(target, "target"),
+        None if periods_per_year is None else positive(periods_per_year, "periods_per_year"),
+    )
+
+
+def require_portfolio(candidate: Any, place: str) -> Portfolio:
+    if not isinstance(candidate, Portfolio):
+        raise TypeError(f"{place} needs a portfolio, such as covjax.minimum_variance(), but got {candidate!r}.")
+    return candidate
+
+
+def fully_invested(weights: Row, converged: Bool[Array, ""] | bool = True) -> Allocation:
+    """Positive weights, scaled to sum to 1."""
+    total: Float[Array, ""] = weights.sum()
+    return Allocation(divide(weights, total, total > 0), total > 0, jnp.asarray(converged))

@@ -1,0 +1,45 @@
+"""A loss for `tune` that judges a predictor by the portfolio built on it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from covjax.core.parameters import NonNegative, Scalar, non_negative
+from covjax.core.pieces import whole_path
+from covjax.core.predictor import FeatureRows, Predictor, Rows
+from covjax.portfolio.base import Portfolio, require_portfolio
+from covjax.portfolio.rules import minimum_variance
+from covjax.portfolio.trading import Trader
+from covjax.tuning.objectives import PathObjective
+
+
+class PortfolioVariance(PathObjective):
+    """See `portfolio_variance`."""
+
+    portfolio: Portfolio
+    turnover: NonNegative
+
+    def losses(self, predictor: Predictor, y: Rows, x: FeatureRows) -> tuple[Float[Array, " T"], Bool[Array, " T"]]:
+        found: Any = whole_path(Trader(predictor, self.portfolio), y, x, Trader.choose, ~jnp.isnan(y))
+        weights = jnp.where(found.feasible[:, None], found.weights, 0)
+        held = (weights != 0).any(1)
+        traded = jnp.where(
+            held & jnp.roll(held, 1).at[0].set(False), jnp.abs(weights - jnp.roll(weights, 1, 0)).sum(1), 0
+        )
+        return (weights * jnp.nan_to_num(y)).sum(1) ** 2 + jnp.asarray(self.turnover.value, y.dtype) * traded, held
+
+
+def portfolio_variance(portfolio: Portfolio | None = None, *, turnover: Scalar = 0.0) -> PortfolioVariance:
+    """An objective for `tune`: the portfolio's squared return on each row, plus `turnover` times Σ |change in weight|.
+
+    The portfolio is by default `minimum_variance()`. `turnover` is in the units of a row's variance: for a cost c on
+    each unit traded and a risk aversion γ, it is 2 c / γ. Weights do not depend on the level of a covariance, so this
+    does not tune that level.
+    """
+    rule = minimum_variance() if portfolio is None else require_portfolio(portfolio, "portfolio_variance")
+    if rule.target is not None:
+        raise ValueError(
+            "With a target, the least variance comes from overstating risk and holding cash. Leave it out."
+        )
+    return PortfolioVariance(rule, non_negative(turnover, "turnover"))

@@ -1,0 +1,76 @@
+"""The two halves of a backtest: the weights wanted on each row, and the account that trades to them."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from covjax.core.predictor import FeatureRows, Predictor, Row, Rows
+from covjax.core.trees import cast
+from covjax.portfolio.base import PerAsset, Portfolio, allocation
+
+Cells = Bool[Array, "T n"]
+Numbers = Float[Array, " T"]
+
+
+class Choices(NamedTuple):
+    weights: Rows
+    feasible: Bool[Array, " T"]
+    converged: Bool[Array, " T"]
+    ready: Cells
+    has_mean: Bool[Array, " T"]
+
+
+class Trader(eqx.Module):
+    predictor: Predictor
+    portfolio: Portfolio
+
+    def init(self, n: int) -> Any:
+        return self.predictor.init(n)
+
+    def choose(self, state: Any, y: Rows, x: FeatureRows, among: Cells) -> tuple[Any, Choices]:
+        """A kernel that gives each row's portfolio of the assets that are ready and `among` those on offer."""
+        state, laws = cast(self.predictor.sweep(state, y, x), y.dtype)
+        laws = laws.replace(ready=laws.ready & among)
+        weights, feasible, converged = allocation(laws, self.portfolio)
+        return state, Choices(weights, feasible, converged & laws.converged, laws.ready, (laws.mean != 0).any(1))
+
+
+class Orders(NamedTuple):
+    weights: Rows
+    due: Bool[Array, " T"]  # on other rows, holdings drift
+    tradable: Cells  # a holding in any other asset is sold at its last price
+    interest: Numbers  # on cash, lent or borrowed
+
+
+class Ledger(NamedTuple):
+    """All as shares of the wealth at the start of the row."""
+
+    weights: Rows
+    traded: Numbers
+    costs: Numbers
+    returns: Numbers  # after costs
+
+
+class Account(eqx.Module):
+    """The state is the weights, as the last row's returns left them."""
+
+    cost: PerAsset
+
+    def init(self, n: int) -> Row:
+        return jnp.zeros(n)
+
+    def trade(self, state: Row, y: Rows, x: FeatureRows, orders: Orders) -> tuple[Row, Ledger]:
+        """A kernel. A price that was not observed has not moved."""
+
+        def step(held: Row, row: tuple[Row, Orders]) -> tuple[Row, Ledger]:
+            moves, order = row
+            weights = jnp.where(order.due, order.weights, jnp.where(order.tradable, held, 0))
+            trades = jnp.abs(weights - held)
+            costs = (self.cost.like(held) * trades).sum()
+            earned = (weights * moves).sum() + (1 - weights.sum()) * order.interest - costs
+            return weights * (1 + moves) / (1 + earned), Ledger(weights, trades.sum(), costs, earned)
+
+        return jax.lax.scan(step, state, (jnp.nan_to_num(y), orders))
