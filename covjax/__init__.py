@@ -1,14 +1,17 @@
 """Covariance forecasts as pure JAX functions."""
 
 from covjax.api.batches import simulate, sweep
-from covjax.api.diagnostics import ConvergenceWarning, DataWarning, InSampleWarning
+from covjax.api.diagnostics import ConvergenceWarning, DataWarning, InSampleWarning, RevisionWarning
 from covjax.api.factors import fit_factors
+from covjax.api.files import read
 from covjax.api.garch_errors import garch_estimates
 from covjax.api.intraday import realized
 from covjax.api.labelled import LabelledForecast
 from covjax.api.league import calibration, compare
+from covjax.api.live import LiveModel, live
 from covjax.api.portfolios import allocate, backtest
 from covjax.api.posterior import posterior
+from covjax.api.saving import load, save, update
 from covjax.api.search import search_chain, search_order
 from covjax.api.signals import most_predictable, stationary_points
 from covjax.api.significance import christoffersen_test, diebold_mariano, kupiec_test, model_confidence_set, paired_test
@@ -33,8 +36,9 @@ from covjax.core.predictor import Predictor
 from covjax.features.box import clip_map, minmax_map, quantile_map
 from covjax.features.departures import departures
 from covjax.features.history import lags, past_outcomes, trailing_means
+from covjax.interop.convex import cvxpy_variance
+from covjax.io.catalogue import register
 from covjax.io.example import example_returns
-from covjax.io.reading import read
 from covjax.portfolio.base import Portfolio
 from covjax.portfolio.objective import portfolio_variance
 from covjax.portfolio.rules import equal_weight, maximum_diversification, mean_variance, minimum_variance, risk_parity
@@ -66,8 +70,10 @@ from covjax.predictors.realized import cm_realized_ewma, realized_ewma
 from covjax.predictors.whitening.regression import regression
 from covjax.predictors.wishart.constructors import inverse_wishart, wishart
 from covjax.predictors.wishart.kernels import matern, periodic, rational_quadratic, rbf
+from covjax.report import plots
+from covjax.report.page import write_report
 from covjax.tuning.auto import auto
-from covjax.tuning.space import hyperparameters
+from covjax.tuning.space import hyperparameters, with_hyperparameters
 
 __version__ = "0.1.0"
 
@@ -79,11 +85,13 @@ __all__ = [
     "Forecast",
     "InSampleWarning",
     "LabelledForecast",
+    "LiveModel",
     "NonNegative",
     "Portfolio",
     "Positive",
     "Predictor",
     "Real",
+    "RevisionWarning",
     "adaptive_covariance",
     "adaptive_factors",
     "allocate",
@@ -102,6 +110,7 @@ __all__ = [
     "combine",
     "compare",
     "constant",
+    "cvxpy_variance",
     "dcc",
     "departures",
     "diagonal",
@@ -127,6 +136,8 @@ __all__ = [
     "kupiec_test",
     "lags",
     "ledoit_wolf",
+    "live",
+    "load",
     "local_covariance",
     "log_linear",
     "long_memory_decay",
@@ -149,6 +160,7 @@ __all__ = [
     "past_outcomes",
     "periodic",
     "permute",
+    "plots",
     "portfolio_variance",
     "posterior",
     "precision_mix",
@@ -161,9 +173,11 @@ __all__ = [
     "realized",
     "realized_ewma",
     "regimes",
+    "register",
     "regression",
     "risk_parity",
     "riskmetrics",
+    "save",
     "score",
     "search_chain",
     "search_order",
@@ -177,9 +191,20 @@ __all__ = [
     "sweep",
     "trailing_means",
     "tune",
+    "update",
     "variance_mixture",
     "walk_forward",
     "window_decay",
     "wishart",
     "with_features",
+    "with_hyperparameters",
+    "write_report",
 ]
+
+
+def __getattr__(name: str) -> type:
+    if name == "CovarianceEstimator":  # on request, since it imports scikit-learn
+        from covjax.interop.estimator import CovarianceEstimator
+
+        return CovarianceEstimator
+    raise AttributeError(f"module 'covjax' has no attribute {name!r}")

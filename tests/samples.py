@@ -64,6 +64,7 @@ class VarianceState(NamedTuple):
     weight: jnp.ndarray
 
 
+@cj.register
 class OwnVariance(cj.Predictor):
     """A user's own predictor, written as steps alone."""
 

@@ -1,7 +1,8 @@
 """The laws of a predictor. Every predictor and combinator joins CASES."""
 
 import functools
-import io
+import zipfile
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import covjax as cj
+from covjax.api.running import to_numpy
 from covjax.core.predictor import BlockPredictor
 from covjax.core.trees import cast
 from covjax.tuning.space import choose
@@ -18,6 +20,7 @@ from tests.samples import ASSETS, ROWS, OwnVariance, features, marginal_log_dens
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("ignore::covjax.InSampleWarning")]
 
 
+@cj.register
 class OfOwnSquares(BlockPredictor):
     """Gives a realized predictor each row's own products as its features."""
 
@@ -205,9 +208,19 @@ def test_a_horizon_is_positive_definite_and_starts_from_the_next_row(case):
         np.testing.assert_allclose(total, first + second, rtol=1e-7, atol=1e-14)
 
 
-def test_leaves_survive_saving_and_loading(case):
-    file = io.BytesIO()
-    eqx.tree_serialise_leaves(file, model(case))
-    file.seek(0)
-    loaded = eqx.tree_deserialise_leaves(file, jax.tree.map(jnp.zeros_like, model(case)))
-    np.testing.assert_array_equal(path(loaded, GAPPY)[1], path(model(case), GAPPY)[1])
+@pytest.mark.filterwarnings("ignore::covjax.DataWarning")
+def test_it_survives_saving_and_loading_as_do_the_files_of_each_format(case, tmp_path):
+    """Each fixture was saved after 100 rows, and holds the covariance that it then gave after the rest."""
+    for predictor in (CASES[case](), model(case)):
+        cj.save(predictor, tmp_path / "model")
+        assert eqx.tree_equal(*map(to_numpy, (cj.load(tmp_path / "model"), predictor)))
+
+    cj.save(cj.live(model(case), GAPPY[:100], X[:100]), tmp_path / "model")
+    law = cj.update(tmp_path / "model", GAPPY[100:-1], X[100:-1]).predict(X[-1])
+    np.testing.assert_allclose(law.covariance, path(model(case), GAPPY)[1][-1], rtol=1e-7, atol=1e-14)
+
+    for archive in map(zipfile.ZipFile, (Path(__file__).parent / "fixtures").glob("format-*.zip")):
+        if case in archive.namelist():
+            old = cj.load(archive.extract(case, tmp_path))
+            law = cj.update(old, GAPPY[100:-1], X[100:-1]).predict(X[-1])
+            np.testing.assert_allclose(law.covariance, old.settings["covariance"], rtol=1e-7, atol=1e-14)

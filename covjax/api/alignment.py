@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from covjax.api.dates import as_dates, check_dates, show
+from covjax.api.dates import as_dates, check_dates
 from covjax.api.diagnostics import warn
 from covjax.api.labels import listing
 from covjax.api.tables import Table, as_numbers
 from covjax.core.predictor import Predictor
 from covjax.core.trees import nodes
+from covjax.io.dates import show
 
 
 def align_features(y: Table, x: Table, lagged: bool = False) -> tuple[Table, Float[Any, " p"] | None]:
@@ -60,6 +61,13 @@ def check_gaps(x: Table) -> None:
 def has_late_features(predictor: Predictor) -> bool:
     """Whether x comes with its row, so that the row to forecast has none."""
     return any(part.has_late_features for part in nodes(predictor, Predictor))
+
+
+def features_to_predict(predictor: Predictor, x: Table | None, x_next: Any, following: Any) -> Float[Any, " p"] | None:
+    """As `next_features`, but blank for a predictor whose features come with their row."""
+    if x is not None and x_next is None and has_late_features(predictor):
+        return np.full(x.values.shape[1], np.nan)
+    return next_features(x, x_next, following)
 
 
 def next_features(x: Table | None, x_next: Any, following: Any) -> Float[Any, " p"] | None:

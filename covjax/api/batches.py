@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from covjax.api import memory
 from covjax.api.alignment import has_late_features, next_features
-from covjax.api.inputs import prepare
+from covjax.api.inputs import prepare, unwrapped
 from covjax.api.running import in_float64, to_numpy
 from covjax.api.tables import as_numbers, as_table
 from covjax.api.verbs import Where
@@ -54,6 +54,7 @@ def simulate(
     """
     inputs = prepare(y, x, device, allow_levels, p, key, x_future)
     rows, paths, n = row_count(rows, "rows"), row_count(paths, "paths"), inputs.y.values.shape[1]
+    p = unwrapped(p, inputs)
     inputs.admit(p, "simulate", rows_ahead=rows)
     memory.require_room(
         8 * paths * rows * n, inputs.device, f"{paths} paths", "Simulate fewer at a time, with other keys."

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from covjax.api.labels import Labels
 from covjax.api.running import in_float64, run_directly, to_numpy
 from covjax.core.tails import confidence, tail_multiples
 from covjax.evaluate import coverage
@@ -26,16 +25,16 @@ class Calibration:
     """
 
     mahalanobis_ratio: float  # (y − μ)ᵀ Σ⁻¹ (y − μ) for each asset, which is 1 on average if Σ is right
-    assets: Any
-    portfolios: Any  # minimum variance, equal weight, and some that are long and short at random
-    summary: Any  # the first two, and the means over assets and over the random portfolios
+    assets: pd.DataFrame
+    portfolios: pd.DataFrame  # minimum variance, equal weight, and some that are long and short at random
+    summary: pd.DataFrame  # the first two, and the means over assets and over the random portfolios
     level: float
 
     def __repr__(self) -> str:
         return f"Mahalanobis ratio {self.mahalanobis_ratio:.3f}; value at risk at {self.level:.1%}\n{self.summary}"
 
 
-def calibrate(outcomes: Outcomes, labels: Labels, level: float) -> Calibration:
+def calibrate(outcomes: Outcomes, names: list[Any], level: float) -> Calibration:
     """From outcomes on scored rows alone."""
     level, n = float(confidence(level)), outcomes.used.shape[1]
     values, turns = (
@@ -45,12 +44,12 @@ def calibrate(outcomes: Outcomes, labels: Labels, level: float) -> Calibration:
         multiples = to_numpy(run_directly(tail_multiples, np.asarray(level), values))
     limit, shortfall = (np.atleast_1d(multiple)[turns] for multiple in multiples)
     rows = [_judge(np.asarray(own), limit, shortfall, 1 - level) for own in outcomes.surprises.T]
-    assets = pd.DataFrame(rows[:n], pd.Index(list(labels.columns), name="asset", tupleize_cols=False), _COLUMNS)
+    assets = pd.DataFrame(rows[:n], pd.Index(names, name="asset", tupleize_cols=False), _COLUMNS)
     portfolios = pd.DataFrame(rows[n:], pd.Index(PORTFOLIOS, name="portfolio"), _COLUMNS)
     means = {"single assets": assets.mean(), "random portfolios": portfolios[2:].mean()}
     groups = pd.DataFrame(means).T[["bias", "exceedance_rate", "shortfall_ratio"]]
     summary = pd.concat([portfolios[:2], groups]).rename_axis("portfolio")
-    return Calibration(mahalanobis_ratio(outcomes), *map(labels.summary, (assets, portfolios, summary)), level)
+    return Calibration(mahalanobis_ratio(outcomes), assets, portfolios, summary, level)
 
 
 def mahalanobis_ratio(outcomes: Outcomes) -> float:

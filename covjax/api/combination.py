@@ -20,6 +20,7 @@ from covjax.api.walking import refit
 from covjax.core.predictor import FeatureRows, Rows
 from covjax.core.trees import cast
 from covjax.predictable.predictor import Combined, Predictable
+from covjax.tuning.walk import stitch
 
 _REFITS = 10  # in the default walk
 
@@ -124,7 +125,9 @@ class MostPredictable:
         model = dataclasses.replace(model, estimates=None, search=model.search._replace(prove=False))
         job = None if self.untuned is None else plan_job(model, self.inputs)
         refits = refit(model, self.inputs, first, every, window, job)
-        actual, expected = (part[first:] for part in refits.measure(self.inputs, _combinations))
+        actual, expected = (
+            part[first:] for part in self.inputs.run(stitch, refits.stacked, refits.cuts, _combinations)
+        )
         library = jnp if self.inputs.pure else np
         error = library.nansum((actual - expected) ** 2, 0) / library.nansum((actual + 0 * expected) ** 2, 0)
         later = y.rows(slice(first, None))

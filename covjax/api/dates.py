@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from covjax.core.parameters import one_of, row_count
-from covjax.io.dates import YEAR_FIRST, parse_dates
+from covjax.io.dates import YEAR_FIRST, parse_dates, show
 from covjax.portfolio.base import TRADING_DAYS
 
 _PERIOD_ROWS = {"W": 5, "M": 21, "Q": 63, "Y": TRADING_DAYS}  # for rows without dates
@@ -49,11 +49,6 @@ def check_dates(dates: pd.DatetimeIndex, name: str) -> None:
             f"{name} has unsorted dates: {show(dates[row + 1])} comes after {show(dates[row])}. "
             "Sort the rows by date, oldest first."
         )
-
-
-def show(date: pd.Timestamp) -> str:
-    """A date in ISO form, with its time only if it has one."""
-    return date.strftime("%Y-%m-%d") if date == date.normalize() else date.isoformat()
 
 
 def row_name(dates: pd.DatetimeIndex | None, row: int) -> str:

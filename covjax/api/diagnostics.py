@@ -30,6 +30,10 @@ class InSampleWarning(DataWarning):
     """Some of the results are for rows that the model was fitted on."""
 
 
+class RevisionWarning(DataWarning):
+    """A row that a live model has taken in has since changed."""
+
+
 class ConvergenceWarning(UserWarning):
     """A solver stopped before its optimum."""
 
@@ -83,10 +87,10 @@ def warn_about_cutoffs(predictor: Predictor) -> None:
             )
 
 
-def warn_about_next(y: Table, ready: Bool[np.ndarray, " n"]) -> None:
+def warn_about_next(y: Table, ready: Bool[np.ndarray, " n"], seen_before: Any = False) -> None:
     """Warn about assets whose next forecast rests on little or old data."""
     seen = ~np.isnan(np.asarray(y.values))
-    gone = seen.any(0) & ~seen[-_GONE_ROWS:].any(0)
+    gone = (seen.any(0) | seen_before) & ~seen[-_GONE_ROWS:].any(0)
     if (young := ~ready & ~gone).any():
         warn(
             f"Too little history to forecast {listing(y.names(young))} well. Their forecasts are provisional, "

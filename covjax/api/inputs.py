@@ -1,5 +1,6 @@
 """Checked inputs, and the device and precision in which the core runs on them."""
 
+import abc
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -12,13 +13,13 @@ from jax.sharding import Mesh
 from jaxtyping import Bool
 
 from covjax.api import alignment, checks, diagnostics, streaming
-from covjax.api.running import Result, Runner, in_float64, run_directly, to_numpy
+from covjax.api.running import Result, Runner, in_float64, on_device, run_directly, to_numpy
 from covjax.api.tables import Table, as_table
 from covjax.api.weighting import padded_weights
 from covjax.core.devices import Device, pick_place
 from covjax.core.pieces import Kernel, whole_path
 from covjax.core.predictor import FeatureRows, Predictor, Rows, as_rows, require_predictor, state_after
-from covjax.core.trees import is_traced, nodes, take
+from covjax.core.trees import is_traced, nodes
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,8 @@ class Inputs:
     ) -> Any:
         """What the kernel gives for each row, or each that is kept. `matrices` warns that it gives one for each."""
         if self.pure:
-            path = self.run(whole_path, model, kernel, *alongside)
-            return path if kept is None else take(path, np.flatnonzero(kept))
+            assert kept is None, "a pure path is whole"
+            return self.run(whole_path, model, kernel, *alongside)
         kept = np.ones(len(self.y.values), bool) if kept is None else kept
         with in_float64(self.device):
             return streaming.stream(self.runner, kernel, model, (*self.arrays, *alongside), kept, matrices)
@@ -91,7 +92,7 @@ class Inputs:
         if self.pure:
             return self.run(_from_end, predictor, function, *more)
         with in_float64(self.device):
-            predictor = streaming.on_device(predictor)
+            predictor = on_device(predictor)
             state = streaming.advance(self.runner, predictor, *self.arrays)
             return to_numpy(self.runner(function, predictor, state, *more, np.float64))
 
@@ -104,6 +105,21 @@ class Inputs:
         checks.check_given_rows(require_predictor(predictor, verb), len(self.y.values) + rows_ahead)
         checks.check_feature_timing(predictor)
         diagnostics.warn_about_memory(predictor, self.y)
+
+
+class Holder(abc.ABC):
+    """A predictor with more beside it. The verbs take one wherever they take a predictor."""
+
+    @abc.abstractmethod
+    def predictor_for(self, y: Table) -> Predictor:
+        """The predictor, or an error if it should not be run on these rows from the start."""
+
+    @abc.abstractmethod
+    def predict(self, x_next: Any = None, horizon: int = 1, *, cumulative: bool = True) -> Any: ...
+
+
+def unwrapped(p: Any, inputs: Inputs) -> Any:
+    return p.predictor_for(inputs.y) if isinstance(p, Holder) else p
 
 
 def prepare(y: Any, x: Any, device: Any, allow_levels: bool, *also_traced: Any, lagged: bool = False) -> Inputs:

@@ -185,10 +185,14 @@ class LabelledForecast:
     def _vectors(self, values: Any, name: str) -> Any:
         return self.labels.table(values) if self._is_path else self.labels.by_asset(values, name)
 
-    def _matrices(self, name: str) -> Any:
+    def array(self, name: str) -> np.ndarray:
+        """One of the matrices, such as "covariance", with no labels."""
         mean, advice = self.arrays.mean, "Index the rows that you need, or use risk, solve, volatility or loadings."
         require_room(mean.nbytes * mean.shape[-1], self.device, f"The {name} matrices", advice)
-        values = self.compute(_read, name)
+        return self.compute(_read, name)
+
+    def _matrices(self, name: str) -> Any:
+        values = self.array(name)
         return self.labels.matrices(values) if self._is_path else self.labels.matrix(values)
 
     def _outcomes(self, y: Any) -> tuple[np.ndarray, Labels]:

@@ -19,6 +19,10 @@ class Labels:
     columns: Any
 
     @property
+    def names(self) -> list[Any]:
+        return self.columns.tolist() if isinstance(self.columns, pd.Index) else list(self.columns)
+
+    @property
     def row_labels(self) -> Any:
         """None if there are none."""
         return None
@@ -162,6 +166,11 @@ class FrameLabels(Labels):
 
 def component_names(count: int) -> list[str]:
     return [f"component {position + 1}" for position in range(count)]
+
+
+def printable(text: object) -> str:
+    """Text with its control characters spelled out, so that a name cannot steer a terminal or spoil a page."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(text))
 
 
 def listing(names: Sequence[Any], most: int = 12) -> str:

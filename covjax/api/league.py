@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from covjax.api import dates, diagnostics
 from covjax.api.calibration import Calibration
 from covjax.api.checks import check_feature_timing
-from covjax.api.inputs import Inputs, prepare
+from covjax.api.inputs import Inputs, prepare, unwrapped
 from covjax.api.labels import listing
 from covjax.api.running import in_float64, to_numpy
 from covjax.api.standings import League
@@ -83,9 +83,7 @@ def calibration(
     It is fitted on the rows before `test_start`. The other options are those of `compare`.
     """
     confidence(level)
-    return compare([require_predictor(p, "calibration")], y, x, test_start, full_output=True, **options).calibration(
-        level=level
-    )
+    return compare([p], y, x, test_start, full_output=True, **options).calibration(level=level)
 
 
 def run_league(
@@ -101,7 +99,7 @@ def run_league(
 ) -> League:
     """`compare` on prepared inputs, with the fitted models."""
     inputs = inputs.on_host()
-    models = _named(predictors)
+    models = _named(predictors, inputs)
     check_feature_timing(list(models.values()))
     to_tune = _chosen(tune, models)
     y, rows = inputs.y, len(inputs.y.values)
@@ -146,7 +144,7 @@ def run_league(
         diagnostics.require_finite(np.isfinite(outcome.log_likelihood) | ~scored, y)
         diagnostics.warn_if_unconverged(np.asarray(outcome.converged[scored]))
         records[name] = take(outcome, scored)
-    opened = y.index[firsts[np.searchsorted(firsts, np.arange(start, rows), "right") - 1]]
+    opened = y.row_index[firsts[np.searchsorted(firsts, np.arange(start, rows), "right") - 1]]
     regret = pd.DataFrame(shortfalls)[start:].groupby(opened).mean()
     return League(models, records, regret, np.flatnonzero(scored), inputs, start, yearly)
 
@@ -166,7 +164,7 @@ def _hindsight(inputs: Inputs, used: Cells, firsts: Int[np.ndarray, " P"]) -> tu
     return np.where(np.isnan(best)[:, None], used, cells), best
 
 
-def _named(predictors: Any) -> dict[str, Predictor]:
+def _named(predictors: Any, inputs: Inputs) -> dict[str, Predictor]:
     if not isinstance(predictors, Mapping):
         listed = [predictors] if not isinstance(predictors, Iterable) else list(predictors)
         names = [" ".join(repr(predictor).split()) for predictor in listed]
@@ -174,7 +172,7 @@ def _named(predictors: Any) -> dict[str, Predictor]:
         predictors = dict(zip(names, listed, strict=True))
     if not predictors:
         raise ValueError('compare needs at least one predictor, as in {"ewma": covjax.ewma(63)}.')
-    return {name: require_predictor(predictor, "compare") for name, predictor in predictors.items()}
+    return {name: require_predictor(unwrapped(predictor, inputs), "compare") for name, predictor in predictors.items()}
 
 
 def _chosen(tune: bool | Collection[str], models: dict[str, Predictor]) -> list[str]:

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from covjax.api import dates, diagnostics, limits
 from covjax.api.alignment import matched_by_date
 from covjax.api.checks import check_fractions
-from covjax.api.inputs import Inputs, prepare
+from covjax.api.inputs import Inputs, prepare, unwrapped
 from covjax.api.labelled import LabelledForecast
 from covjax.api.labels import listing
 from covjax.api.tables import Table
@@ -67,7 +67,8 @@ def allocate(portfolio: Portfolio, forecast: LabelledForecast | Forecast) -> Any
     limits.warn_if_no_mean(portfolio, bool(np.any(law.mean)))
     if isinstance(forecast, Forecast):
         return found.weights
-    return forecast.labels.table(found.weights) if is_path else forecast.labels.by_asset(found.weights, "weight")
+    weights = np.asarray(found.weights)
+    return forecast.labels.table(weights) if is_path else forecast.labels.by_asset(weights, "weight")
 
 
 def backtest(
@@ -102,7 +103,9 @@ def backtest(
     inputs = prepare(y, x, device, allow_levels).on_host()
     rule = minimum_variance() if portfolio is None else require_portfolio(portfolio, "backtest")
     first, yearly = dates.row_at(start, inputs.y.dates, len(inputs.y.values), "start"), periods_per_year
-    return run_backtest(p, inputs, rule, first, rebalance, cost, risk_free, yearly, (tune, walk_forward, window))
+    return run_backtest(
+        unwrapped(p, inputs), inputs, rule, first, rebalance, cost, risk_free, yearly, (tune, walk_forward, window)
+    )
 
 
 def run_backtest(
@@ -132,7 +135,7 @@ def run_backtest(
     limits.check_solved(portfolio, chosen, chosen.ready, tested.y.row_name)
     limits.warn_if_no_mean(portfolio, chosen.has_mean.any())
     _check_invested(chosen.ready.any(1), due[test], tested.y)
-    ledger = tested.stream(Account.trade, account, Orders(chosen.weights, due[test], tradable[test], interest))
+    ledger = tested.stream(Account.trade, account, Orders._make((chosen.weights, due[test], tradable[test], interest)))
     _check_ledger(ledger, tested.y)
 
     wealth, labels = np.cumprod(1 + ledger.returns), tested.y.labels

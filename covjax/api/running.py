@@ -24,6 +24,26 @@ def run_directly(function: Callable[..., Result], *arguments: Any) -> Result:
     return _jitted(function, bool(compiler_options()))(*arguments)
 
 
+class Pinned:
+    """A `Runner` for very many short calls with one predictor, which it takes apart once and not on each."""
+
+    def __init__(self) -> None:
+        self._pinned: tuple[Any, list[Any], Any, dict[Any, Any]] = (None, [], None, {})
+
+    def __call__(self, function: Callable[..., Result], predictor: Any, *arguments: Any) -> Result:
+        own, arrays, form, programs = self._pinned
+        if predictor is not own:
+            leaves, structure = jax.tree.flatten(on_device(predictor))
+            arrays, rest = eqx.partition(leaves, eqx.is_array)
+            own, arrays, form, programs = self._pinned = predictor, arrays, (structure, tuple(rest)), {}
+        fixed = tuple(part if isinstance(part, int | type) else None for part in arguments)
+        if (function, fixed) not in programs:
+            programs[function, fixed] = _flat_program(function, form, fixed, bool(compiler_options()))
+        return programs[function, fixed](
+            arrays, [part if known is None else None for part, known in zip(arguments, fixed, strict=True)]
+        )
+
+
 def compiler_options() -> dict[str, Any] | None:
     """Options for a top-level `jit` on the current device."""
     return _QUICK_COMPILE if pick_device().platform == "cpu" and _knows_quick_compile() else None
@@ -34,6 +54,12 @@ def in_float64(device: Device | None) -> Iterator[None]:
     """Run JAX in 64-bit mode on this device or mesh, leaving its global settings alone."""
     with jax.enable_x64(True), jax.set_mesh(device) if isinstance(device, Mesh) else jax.default_device(device):
         yield
+
+
+def on_device(tree: Any) -> Any:
+    """With its floats and arrays as JAX arrays, which are neither compiled in nor copied for each call."""
+    arrays, rest = eqx.partition(tree, lambda leaf: isinstance(leaf, float) or eqx.is_array(leaf))
+    return eqx.combine(jax.device_put(jax.tree.map(np.asarray, arrays)), rest)
 
 
 def to_numpy(tree: Result) -> Result:
@@ -54,3 +80,14 @@ def _knows_quick_compile() -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+@functools.cache
+def _flat_program(function: Callable[..., Any], form: Any, fixed: tuple[Any, ...], quick: bool) -> Callable[..., Any]:
+    def call(arrays: list[Any], arguments: list[Any]) -> Any:
+        predictor = jax.tree.unflatten(form[0], eqx.combine(arrays, list(form[1])))
+        return function(
+            predictor, *(own if known is None else known for own, known in zip(arguments, fixed, strict=True))
+        )
+
+    return jax.jit(call, compiler_options=_QUICK_COMPILE if quick else None)

@@ -3,19 +3,18 @@
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool
 
-from covjax.api.running import Runner
+from covjax.api.running import Runner, on_device
 from covjax.core.blocks import block_rows
 from covjax.core.pieces import Kernel, advance_piece, first_state, run_piece
 from covjax.core.predictor import Predictor
 from covjax.core.trees import take
 
 _PIECE_NUMBERS, _LONGEST_PIECE = 2**19, 4096
-_ADVANCE_ROWS = 128
+_ADVANCE_ROWS = 64
 
 
 def stream(
@@ -39,7 +38,6 @@ def stream(
 
 def advance(runner: Runner, predictor: Predictor, y: np.ndarray, x: np.ndarray | None, state: Any = None) -> Any:
     """The state after these rows, from `state` or else from the start."""
-    predictor = on_device(predictor) if len(y) > _ADVANCE_ROWS else predictor
     state = runner(first_state, predictor, y.shape[1]) if state is None else state
     for _, piece, count in _pieces((y, x), _ADVANCE_ROWS):
         state = runner(advance_piece, predictor, state, piece, count)
@@ -58,12 +56,6 @@ def pad_rows(values: Any, rows: int, fill: Any = None) -> Any:
         return None
     filler = values[-1] if fill is None else np.asarray(fill, values.dtype)
     return np.concatenate([values, np.broadcast_to(filler, (rows - len(values), *values.shape[1:]))])
-
-
-def on_device(tree: Any) -> Any:
-    """With its floats and arrays as JAX arrays, which are neither compiled in nor copied for each call."""
-    arrays, rest = eqx.partition(tree, lambda leaf: isinstance(leaf, float) or eqx.is_array(leaf))
-    return eqx.combine(jax.device_put(jax.tree.map(np.asarray, arrays)), rest)
 
 
 def _pieces(rows: tuple[Any, ...], length: int) -> Iterator[tuple[int, Any, np.ndarray]]:

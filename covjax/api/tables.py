@@ -25,7 +25,7 @@ class Table(NamedTuple):
         return row_name(self.dates, row)
 
     @property
-    def index(self) -> pd.Index:
+    def row_index(self) -> pd.Index:
         """The dates, or else the row numbers."""
         return pd.RangeIndex(len(self.values)) if self.dates is None else self.dates
 
@@ -72,7 +72,9 @@ def _from_pandas(frame: pd.DataFrame, name: str) -> Table:
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()].unique()
         raise ValueError(f"{name} has repeated column names: {listing(list(repeated))}. Give each column its own name.")
-    dates = as_dates(frame.index)
+    dates, labels = as_dates(frame.index), PandasLabels(frame.columns, frame.index)
+    if (values := frame.to_numpy()).dtype == np.float64:
+        return Table(values, labels, dates)
     others = [column for column, dtype in frame.dtypes.items() if dtype.kind not in "fiub"]
     if dates is None and others and (dates := as_dates(frame[others[0]])) is not None:
         frame = frame.set_index(others.pop(0))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from covjax.api import diagnostics
-from covjax.api.inputs import Inputs, prepare
+from covjax.api.inputs import Inputs, prepare, unwrapped
 from covjax.api.limits import fitted_to
 from covjax.api.verbs import Where, fit_inputs
 from covjax.core.parameters import one_of, row_count
@@ -74,7 +74,7 @@ def tune(
     """
     inputs = prepare(y, x, device, allow_levels, p)
     job = plan_job(
-        p,
+        unwrapped(p, inputs),
         inputs,
         free=free,
         frozen=frozen,

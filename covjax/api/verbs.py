@@ -16,9 +16,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from covjax.api import dates, diagnostics, memory
-from covjax.api.alignment import has_late_features, next_features
+from covjax.api.alignment import features_to_predict
 from covjax.api.checks import check_feature_timing
-from covjax.api.inputs import Inputs, prepare
+from covjax.api.inputs import Holder, Inputs, prepare, unwrapped
 from covjax.api.labelled import LabelledForecast
 from covjax.api.running import in_float64
 from covjax.api.tables import Table
@@ -69,7 +69,8 @@ def fit(
             the steps taken, the most that will be, and the loss.
         checkpoint: for a Wishart process, a file to save to every few seconds, and to resume from if it exists.
     """
-    predictor, inputs = require_predictor(p, "fit"), prepare(y, x, device, allow_levels, p, weights)
+    inputs = prepare(y, x, device, allow_levels, p, weights)
+    predictor: Any = require_predictor(unwrapped(p, inputs), "fit")
     if checkpoint is not None and (inputs.pure or not is_long(predictor)):
         raise ValueError("checkpoint is for fitting a Wishart process to NumPy or frame input. Leave it out.")
     if weights is None:
@@ -87,22 +88,22 @@ def forecast(
     or "W", "M", "Q" or "Y" for the first row of each.
     """
     inputs = prepare(y, x, device, allow_levels, p)
+    p = unwrapped(p, inputs)
     inputs.admit(p, "forecast")
     diagnostics.warn_if_in_sample(p, inputs.y)
     kept = None if keep is None else dates.chosen_rows(keep, inputs.y.dates, len(inputs.y.values))
     check_path_size(p, inputs, len(inputs.y.values) if kept is None else len(kept))
-    if kept is None:
-        return hand_back(*inputs.stream(checked_forecasts, p, matrices=True), inputs, inputs.y)
-    if inputs.pure:
+    if kept is not None and inputs.pure:
         path = inputs.run(forecast_rows, p, kept)
         return hand_back(path, _is_finite(path), inputs, inputs.y.rows(kept))
-    mask = np.isin(np.arange(len(inputs.y.values)), kept)
-    return hand_back(*inputs.stream(checked_forecasts, p, kept=mask, matrices=True), inputs, inputs.y.rows(kept))
+    mask = None if kept is None else np.isin(np.arange(len(inputs.y.values)), kept)
+    path, finite = inputs.stream(checked_forecasts, p, kept=mask, matrices=True)
+    return hand_back(path, finite, inputs, inputs.y if kept is None else inputs.y.rows(kept))
 
 
 def predict(
-    p: Predictor,
-    y: Any,
+    p: Predictor | Holder,
+    y: Any = None,
     x: Any = None,
     x_next: Any = None,
     horizon: int = 1,
@@ -115,9 +116,14 @@ def predict(
 
     With a `horizon`, it is the forecast of the sum of that many rows or, unless `cumulative`, of the
     last of them. It reverts to the long run where the predictor has one; `tune` can aim at a horizon.
+    A live model needs no `y`.
     """
+    if y is None and isinstance(p, Holder):
+        return p.predict(x_next, horizon, cumulative=cumulative)
+    if y is None:
+        raise TypeError("predict needs y, the rows so far. Only a live model has them already.")
     inputs = prepare(y, x, device, allow_levels, p, x_next)
-    return predict_inputs(p, inputs, x_next, row_count(horizon, "horizon"), bool(cumulative))
+    return predict_inputs(unwrapped(p, inputs), inputs, x_next, row_count(horizon, "horizon"), bool(cumulative))
 
 
 def score(p: Predictor, y: Any, x: Any = None, *, device: Where = None, allow_levels: bool = False) -> Any:
@@ -176,10 +182,7 @@ def predict_inputs(
     """`predict` on prepared inputs."""
     inputs.admit(predictor, "predict", rows_ahead=1)
     diagnostics.warn_if_before_the_end(predictor, inputs.y)
-    if inputs.x is not None and x_next is None and has_late_features(predictor):
-        features: Any = np.full(inputs.x.values.shape[1], np.nan)
-    else:
-        features = next_features(inputs.x, x_next, inputs.following)
+    features = features_to_predict(predictor, inputs.x, x_next, inputs.following)
     law, finite = inputs.from_end(checked_law, predictor, features, horizon, cumulative)
     if not is_traced(law.ready):
         diagnostics.warn_about_next(inputs.y, np.asarray(law.ready))
@@ -187,6 +190,7 @@ def predict_inputs(
 
 
 def _score(predictor: Predictor, inputs: Inputs, verb: str) -> _Scored:
+    predictor = unwrapped(predictor, inputs)
     inputs.admit(predictor, verb)
     diagnostics.warn_if_in_sample(predictor, inputs.y)
     result = inputs.stream(_scores, predictor)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from covjax.api import dates, diagnostics
-from covjax.api.inputs import Inputs, prepare
+from covjax.api.inputs import Inputs, prepare, unwrapped
 from covjax.api.tuning import Job, plan_job, run_job
 from covjax.api.verbs import Where, check_path_size, checked_forecasts, fit_inputs, hand_back
 from covjax.core.forecast import Forecast
@@ -106,6 +106,7 @@ def walk_forward(
         tune: True to retune as well as refit, or a dict of `tune`'s options.
     """
     inputs = prepare(y, x, device, allow_levels, p)
+    p = unwrapped(p, inputs)
     inputs.admit(p, "walk_forward")
     first = dates.row_at(start, inputs.y.dates, len(inputs.y.values), "start")
     job = None if tune is False else plan_job(p, inputs, **({} if tune is True else tune))

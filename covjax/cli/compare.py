@@ -1,22 +1,23 @@
 """Rank predictors by their out-of-sample forecasts, and show the winner's forecast of the next row."""
 
 import argparse
-import math
+from pathlib import Path
 from typing import Any
 
-from covjax.api.league import League, run_league
+import pandas as pd
+
+from covjax.api.labels import printable
+from covjax.api.league import run_league
 from covjax.api.progress import Progress
+from covjax.api.standings import COLUMNS, League, cell
 from covjax.api.verbs import predict_inputs
-from covjax.cli import outlook, source
+from covjax.cli import files, outlook, source
 from covjax.cli.models import PRESETS, check_features, league_names, learned
 from covjax.cli.text import table
+from covjax.io.extras import require
+from covjax.report.page import write_report
 
-_COLUMNS = {
-    "log_likelihood": ("log-likelihood", ".3f"),
-    "regret": ("regret", ".3f"),
-    "mse": ("MSE", ".3e"),
-    "risk": ("min-variance risk", ".4g"),
-}
+_SHOWN = ("log_likelihood", "regret", "mse", "risk", "bias", "p_value")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,19 +26,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--test-start", metavar="WHEN", help="a date, a fraction, or a row number if there are no dates (default: 0.5)"
     )
     parser.add_argument(
-        "--models", type=_models, metavar="A,B", help=f"some of: {', '.join(PRESETS)} (default: up to auto)"
+        "--models", type=_models, metavar="A,B", help=f"some of: {', '.join(PRESETS)} (default: by size)"
     )
     parser.add_argument(
         "--walk-forward", type=source.schedule_of, metavar="EVERY", help="refit every so many rows, or each M, Q or Y"
     )
+    parser.add_argument("--report", type=Path, metavar="HTML", help="write a page of plots (needs the `plots` extra)")
 
 
 def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
-    presets = {name: PRESETS[name] for name in options.models or league_names(options.features is not None)}
-    check_features(presets, options.features)
+    files.check_output(options.report, [*options.file, options.features], "--report", table=False)
+    if options.report:
+        require("matplotlib", "plots", "--report")
     with Progress(options.json) as progress:
         progress("Reading")
         inputs = source.load(options)
+        names = options.models or league_names(options.features is not None, inputs.y.values.shape[1])
+        presets = {name: PRESETS[name] for name in names}
+        check_features(presets, options.features)
         league = run_league(
             {name: preset.build() for name, preset in presets.items()},
             inputs,
@@ -50,6 +56,9 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
         best = league.table.index[0]
         progress(f"Forecasting with {best}")
         law = predict_inputs(league.models[best], inputs)
+        if options.report:
+            progress("Drawing the report")
+            write_report(league, options.report)
 
     facts, heading = source.describe(inputs, options)
     start = inputs.y.row_name(league.test_start)
@@ -64,11 +73,13 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
         f"Fitted on the {league.test_start} rows before {start}{refits}, and scored on {scored} since.",
         "",
         _league_text(league),
-        "A higher log-likelihood is better, and a lower value in the other columns. Risk is annualised.",
+        "A higher log-likelihood is better, and lower regret, MSE and risk. Bias is that risk over its forecast.",
+        printable(league.verdict()),
         *tuned,
         "",
         f"The forecast of {best} for the row after {facts['last']}, in the data's units:",
         outlook.text(law, league.periods_per_year),
+        *[f"Wrote the report to {printable(options.report)}."] * bool(options.report),
     ]
     return facts, "\n".join(lines)
 
@@ -76,17 +87,14 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
 def _entries(league: League) -> list[dict[str, Any]]:
     return [
         {"predictor": name, "model": repr(league.models[str(name)])}
-        | {str(column): None if math.isnan(value) else value for column, value in row.items()}
+        | {str(column): None if pd.isna(value) else value for column, value in row.items()}
         for name, row in league.table.to_dict("index").items()
     ]
 
 
 def _league_text(league: League) -> str:
-    def cell(value: float | None, style: str) -> str:
-        return "n/a" if value is None else format(value, style)
-
-    rows = [[e["predictor"], *(cell(e[key], style) for key, (_, style) in _COLUMNS.items())] for e in _entries(league)]
-    return table(["predictor", *(title for title, _ in _COLUMNS.values())], rows)
+    rows = [[str(name), *(cell(row[key], COLUMNS[key][1]) for key in _SHOWN)] for name, row in league.table.iterrows()]
+    return table(["predictor", *(COLUMNS[key][0] for key in _SHOWN)], rows)
 
 
 def _models(text: str) -> list[str]:

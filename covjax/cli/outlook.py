@@ -1,14 +1,71 @@
 """Present the forecast of the next row."""
 
+import argparse
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from covjax.api.dates import yearly_rows
 from covjax.api.labelled import LabelledForecast
+from covjax.api.labels import PandasLabels, printable
+from covjax.api.live import LiveModel
+from covjax.cli.models import learned
 from covjax.cli.text import table
+from covjax.core.parameters import row_count
+from covjax.core.predictor import Predictor
+from covjax.io.dates import show
+from covjax.io.writing import write_table
+from covjax.tuning.space import hyperparameters
 
 _WIDEST_MATRIX = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="write the covariance matrix, as CSV or xlsx")
+
+
+def present(
+    name: str, model: Predictor, law: LabelledForecast, last: str, horizon: int, yearly: float
+) -> tuple[dict[str, Any], list[str]]:
+    """A predictor's forecast and what it learned, as facts and as lines."""
+    values = {key: np.asarray(value).tolist() for key, value in hyperparameters(model).items()}
+    known = {"predictor": name, "model": repr(model), "periods_per_year": yearly, "horizon": horizon}
+    span = "the row" if horizon == 1 else f"the sum of the {horizon} rows"
+    heading = f"The forecast of {name} for {span} after {last}, in the data's units:"
+    return known | facts(law) | {"hyperparameters": values}, [
+        heading,
+        "",
+        text(law, yearly / horizon),
+        *learned(name, model),
+    ]
+
+
+def present_live(
+    model: LiveModel, horizon: int | None, periods_per_year: float | None
+) -> tuple[dict[str, Any], list[str], LabelledForecast]:
+    """The same for a live model, under a line that says how far it has got. It has its own horizon unless told."""
+    horizon = row_count(model.settings.get("horizon", 1) if horizon is None else horizon, "--horizon")
+    yearly = yearly_rows(periods_per_year or model.settings.get("periods_per_year"), model.history.dates)
+    law, last = (
+        model.predict(horizon=horizon),
+        f"row {model.rows - 1}" if model.last_date is None else show(model.last_date),
+    )
+    law = replace(law, labels=PandasLabels(pd.Index(model.assets), pd.RangeIndex(1)))
+    known, lines = present(
+        model.settings.get("predictor", repr(model.predictor)), model.predictor, law, last, horizon, yearly
+    )
+    heading = f"The model has {len(model.assets)} assets and {model.rows} rows, up to {last}."
+    return {"assets": model.assets, "rows": model.rows, "last": last} | known, [heading, *lines], law
+
+
+def write(law: LabelledForecast, output: Path | None) -> list[str]:
+    """Write the covariance if asked to, and give the line that says so."""
+    if output is not None:
+        write_table(law.covariance, output)
+    return [] if output is None else [f"Wrote the covariance matrix to {printable(output)}."]
 
 
 def facts(law: LabelledForecast) -> dict[str, Any]:

@@ -2,10 +2,7 @@
 
 from collections.abc import Sequence
 
-
-def printable(text: object) -> str:
-    """Text with its control characters spelled out, so that a name cannot steer the terminal."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(text))
+from covjax.api.labels import printable
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1) -> str:

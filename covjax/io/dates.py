@@ -11,3 +11,8 @@ def parse_dates(text: pd.Index) -> pd.DatetimeIndex:
     """ISO dates, in UTC if any has a time zone. What is not a date becomes NaT."""
     zoned = bool(text.dropna().str.contains(r":\d\d(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)$").any())
     return pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601", errors="coerce", utc=zoned))
+
+
+def show(date: pd.Timestamp) -> str:
+    """A date in ISO form, with its time only if it has one."""
+    return date.strftime("%Y-%m-%d") if date == date.normalize() else date.isoformat()

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from covjax.io.reading import read
+from covjax.io.prices import as_returns
+from covjax.io.reading import read_frame
+from covjax.io.tables.options import Notes, Options
 
 
 def example_returns() -> pd.DataFrame:
@@ -19,5 +21,6 @@ def example_returns() -> pd.DataFrame:
             'The example data ships with skfolio. Install covjax with its example extra (pip install ".[example]" '
             "in its folder), or run: pip install skfolio"
         )
-    prices = read(Path(package.origin).parent / "datasets" / "data" / "sp500_dataset.csv.gz")
-    return (prices / prices.shift() - 1).iloc[1:]
+    return as_returns(
+        read_frame(Path(package.origin).parent / "datasets/data/sp500_dataset.csv.gz", Options(), Notes())
+    )

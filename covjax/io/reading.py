@@ -1,114 +1,72 @@
-"""Read a CSV file of outcomes. What cannot be read for certain is an error that names the place."""
+"""Read files of outcomes. What cannot be read for certain is an error that names the place and the way to settle it."""
 
-import csv
-import gzip
-import io
 import os
-import re
-import zlib
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
-from covjax.io.dates import YEAR_FIRST, parse_dates
+from covjax.io.dates import show
+from covjax.io.tables.grids import grid_of
+from covjax.io.tables.layout import find_block
+from covjax.io.tables.options import Notes, Options
+from covjax.io.tables.shapes import GENERIC_NAMES, frame_of, key
+from covjax.io.tables.unpacking import Allowance, Blob, unpack
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
-_SENTINELS = (-99.99, -999.0, -9999.0)
-_DATE_NAMES = {"date", "dates", "day", "time", "datetime", "timestamp", "month"}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
-
-
-def read(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """A CSV file, plain or gzipped, as a DataFrame of floats.
-
-    The first line names the columns. The first column may hold dates, year first, which become the
-    index. An empty cell, `NA`, `N/A`, `NaN`, `null` or `None` means not observed.
-    """
-    path = Path(path)
-    lines, (header, *body) = _rows(path)
-    cells = np.array(body, dtype=object)
-    index = _index(header[0], list(cells[:, 0]), lines[1:], path)
-    first = 0 if index is None else 1
-    names = header[first:]
-    _check_names(header, names, path)
-    columns = [_numbers(cells[:, first + i], name, lines[1:], path) for i, name in enumerate(names)]
-    return pd.DataFrame(np.column_stack(columns), index, names)
+File = str | os.PathLike[str]
 
 
-def _rows(path: Path) -> tuple[list[int], list[list[str]]]:
-    """The line numbers and cells of the rows that are not blank."""
-    reader = csv.reader(io.StringIO(_text(path), newline=""), strict=True)
-    try:
-        numbered = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if row]
-    except csv.Error as error:
-        raise ValueError(f"{path}, line {reader.line_num}, is not valid CSV: {error}. Check its quotes.") from None
-    if len(numbered) < 2:
-        raise ValueError(f"{path} has no rows of data. It needs a line of column names, then a line for each date.")
-    header = numbered[0][1]
-    if len(header) == 1 and re.search(r"[;\t|]", header[0]):
-        raise ValueError(f"{path} is not separated by commas. Save it as comma-separated, with decimal points.")
-    for line, row in numbered:
-        if len(row) != len(header):
+def read_frame(paths: File | Sequence[File], options: Options, notes: Notes) -> pd.DataFrame:
+    """The numbers in one or more files, oldest first. Prices stay as prices."""
+    listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    if not listed:
+        raise ValueError("There are no files to read. Give at least one path.")
+    allowance, parts = Allowance(options.max_megabytes), []
+    for blob in (blob for path in listed for blob in unpack(Path(path), allowance)):
+        grid = grid_of(blob, options, notes, allowance)
+        frame = frame_of(grid, find_block(grid, options, notes), blob.stem, options, notes)
+        parts.append((blob._replace(content=b""), _oldest_first(frame, blob.name, notes)))
+    notes.facts[:] = [f"{len(parts)} files"] * (len(parts) > 1) + list(dict.fromkeys(notes.facts))
+    return parts[0][1] if len(parts) == 1 else _joined(parts, options.repeated_dates)
+
+
+def _oldest_first(frame: pd.DataFrame, name: str, notes: Notes) -> pd.DataFrame:
+    dates = frame.index
+    if not isinstance(dates, pd.DatetimeIndex) or dates.is_monotonic_increasing:
+        return frame
+    if dates.is_monotonic_decreasing:
+        notes.facts.append("newest first")
+    else:
+        rising = dates[1:] > dates[:-1]
+        row = int((rising != (rising.mean() > 0.5)).argmax())
+        notes.warnings.append(
+            f"The dates in {name} are out of order, first at {show(dates[row + 1])} after {show(dates[row])}, "
+            "so its rows were sorted. Check that neither is mistyped."
+        )
+    return frame.sort_index()
+
+
+def _joined(parts: list[tuple[Blob, pd.DataFrame]], keep: str | None) -> pd.DataFrame:
+    """Side by side by date; files with a column in common continue one another."""
+    if undated := [blob.name for blob, frame in parts if not isinstance(frame.index, pd.DatetimeIndex)]:
+        raise ValueError(f"{undated[0]} has no dates, so it cannot be matched with the other files. Add them.")
+    if len({frame.index.dtype.kind + str(getattr(frame.index, "tz", None)) for _, frame in parts}) > 1:
+        raise ValueError("Only some of the files have a time zone on their dates. Give all one, or none.")
+    pieces: dict[str, list[tuple[str, pd.Series]]] = {}
+    for blob, frame in parts:
+        for name, column in frame.items():
+            title = blob.stem if frame.shape[1] == 1 and key(str(name)) in GENERIC_NAMES else str(name)
+            pieces.setdefault(title, []).append((blob.name, column))
+    columns = {}
+    for title, own in pieces.items():
+        column = pd.concat([piece for _, piece in own])
+        if keep is None and column.index.has_duplicates:
+            date = Counter(column.index).most_common(1)[0][0]
+            first, second, *_ = (name for name, piece in own if date in piece.index)
             raise ValueError(
-                f"{path}, line {line}, has {len(row)} cells, but the first line has {len(header)}. "
-                "Remove titles and notes, and leave missing values as empty cells."
+                f"{first} and {second} both have {title!r} on {show(date)}. If they are different assets, rename the "
+                "column; if not, keep one with repeated_dates='first' or 'last'."
             )
-    return [line for line, _ in numbered], [row for _, row in numbered]
-
-
-def _text(path: Path) -> str:
-    if not path.exists():
-        raise FileNotFoundError(f"There is no file at {path}. Check the path.")
-    content = path.read_bytes()
-    try:
-        return (gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content).decode("utf-8-sig")
-    except (EOFError, gzip.BadGzipFile, zlib.error):
-        raise ValueError(f"{path} is a damaged or incomplete gzip file. Copy it again.") from None
-    except UnicodeDecodeError:
-        raise ValueError(f"{path} is not UTF-8 text. Save it as a CSV file in UTF-8.") from None
-
-
-def _index(name: str, cells: list[str], lines: list[int], path: Path) -> pd.Index | None:
-    """The first column as row labels, or None if it holds an asset."""
-    if not name and all(cell.isdigit() and len(cell) < 6 for cell in cells):
-        return pd.Index([int(cell) for cell in cells])  # the row numbers that pandas and R write
-    compact = all(re.fullmatch(r"(1[89]|20)\d{4}(\d\d)?", cell) for cell in cells)
-    labels = not name or name.lower() in _DATE_NAMES or compact
-    if not labels and not any(YEAR_FIRST.match(cell) or cell.count("/") == 2 for cell in cells[:10]):
-        return None
-    text = [cell + "01" if compact and len(cell) == 6 else cell for cell in cells]
-    dates = parse_dates(pd.Index(text)).rename(name or None)
-    if dates.hasnans:
-        row = int(np.argmax(dates.isna()))
-        raise ValueError(f"{path}, line {lines[row]}: {cells[row]!r} is not a year-first date, such as 2019-06-28.")
-    return dates
-
-
-def _check_names(header: list[str], names: list[str], path: Path) -> None:
-    if not names:
-        raise ValueError(f"{path} has dates and nothing else. Add a column for each asset.")
-    if YEAR_FIRST.match(header[0]) or all(_NUMBER.fullmatch(name) and "." in name for name in names):
-        raise ValueError(f"The first line of {path} holds data. Add a line of column names above it.")
-    if "" in names:
-        position = len(header) - len(names) + names.index("") + 1
-        raise ValueError(f"Column {position} of {path} has no name. Name it, or remove it.")
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"{path} has more than one column named {repeated[0]!r}. Give each its own name.")
-
-
-def _numbers(cells: np.ndarray, name: str, lines: list[int], path: Path) -> Float[np.ndarray, " T"]:
-    def number(cell: str, line: int) -> float:
-        if _NUMBER.fullmatch(cell):
-            if (value := float(cell)) not in _SENTINELS:
-                return value
-            problem = "looks like a mark for a missing value"
-        elif cell.lower() in _MISSING:
-            return np.nan
-        else:
-            problem = "is not a number"
-        raise ValueError(f"{path}, line {line}, column {name!r}: {cell!r} {problem}. Leave missing values empty.")
-
-    return np.array([number(cell, line) for cell, line in zip(cells, lines, strict=True)])
+        columns[title] = column[~column.index.duplicated("last" if keep == "last" else "first")]
+    return pd.DataFrame(columns).sort_index()

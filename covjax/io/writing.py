@@ -6,23 +6,25 @@ import os
 import re
 import uuid
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
+
+from covjax.io.dates import show
+from covjax.io.extras import require
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
-def write_matrix(matrix: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a labelled matrix as CSV, at full precision.
+def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write labelled numbers at full precision: as a workbook if the name ends in .xlsx, and otherwise as CSV.
 
-    A name that a spreadsheet would run as a formula gets a leading apostrophe.
+    Names stay text. In CSV, one that a spreadsheet would run as a formula gets a leading apostrophe.
     """
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["", *map(_as_text, matrix.columns)])
-    for name, row in zip(matrix.index, matrix.to_numpy().tolist(), strict=True):
-        writer.writerow([_as_text(name), *row])
-    write_whole(text.getvalue().encode(), Path(path))
+    labels = [show(label) if isinstance(label, pd.Timestamp) else str(label) for label in table.index]
+    header = [str(table.index.name or ""), *map(str, table.columns)]
+    rows = [header, *([label, *row] for label, row in zip(labels, table.to_numpy().tolist(), strict=True))]
+    write_whole(_workbook(rows) if Path(path).suffix.lower() == ".xlsx" else _csv(rows), Path(path))
 
 
 def write_whole(content: bytes, path: Path) -> None:
@@ -46,5 +48,25 @@ def write_whole(content: bytes, path: Path) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _as_text(name: object) -> str:
-    return f"'{name}" if _FORMULA.match(str(name)) else str(name)
+def _csv(rows: list[list[Any]]) -> bytes:
+    text = io.StringIO()
+    safe = ([f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in row] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(safe)
+    return text.getvalue().encode()
+
+
+def _workbook(rows: list[list[Any]]) -> bytes:
+    openpyxl = require("openpyxl", "files", "Writing xlsx")
+    book, content = openpyxl.Workbook(write_only=True), io.BytesIO()
+    sheet = book.create_sheet()
+
+    def as_text(name: str) -> Any:
+        legal = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub(lambda found: repr(found[0])[1:-1], name)
+        cell = openpyxl.cell.WriteOnlyCell(sheet, legal)
+        cell.data_type = "s"
+        return cell
+
+    for row in rows:
+        sheet.append([as_text(cell) if isinstance(cell, str) else cell for cell in row])
+    book.save(content)
+    return content.getvalue()

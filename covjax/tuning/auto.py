@@ -21,6 +21,7 @@ from covjax.predictors.adaptive.factor import MovingFactor
 from covjax.predictors.adaptive.response import FeatureResponse
 from covjax.predictors.adaptive.variances import MixtureState
 from covjax.predictors.factors.adaptive import adaptive_factors
+from covjax.predictors.factors.model import FactorModelState
 from covjax.predictors.factors.principal import PrincipalExposures
 from covjax.tuning.descent import Plan, SelfTuning, descend
 from covjax.tuning.space import choose
@@ -28,7 +29,7 @@ from covjax.tuning.summary import describe
 
 PLAN = Plan("balanced", max_steps=30, tolerance=1e-2)
 _PULL = 4.0  # in log-likelihood, for moving one stored number by 1
-_MOST_DENSE, _MOST_TUNED = 100, 600  # assets
+MOST_DENSE, _MOST_TUNED = 100, 600  # assets
 
 
 class Auto(SelfTuning):
@@ -67,13 +68,15 @@ class Auto(SelfTuning):
         return space.place(sized, descend(model, y, x, space, PLAN._replace(horizon=self.horizon)).point)
 
     def init(self, n: int) -> Any:
-        return self._for_assets(n).inner.init(n)
+        return self.for_assets(n).inner.init(n)
 
     def owner(self, state: Any) -> Predictor:
-        return self._for_assets(len(next(nodes(state, MixtureState)).observations)).inner
+        if any(nodes(state, FactorModelState)) == (self._rank is not None):  # a live model keeps its form as it grows
+            return self.inner
+        return self.for_assets(len(next(nodes(state, MixtureState)).observations)).inner
 
     def sized(self, assets: int, columns: int) -> Self:
-        model, large = self._for_assets(assets), assets > _MOST_DENSE
+        model, large = self.for_assets(assets), assets > MOST_DENSE
         response, own = next(nodes(model, FeatureResponse), None), 1 if large else assets
         if response is not None and response.own.raw.shape == (own, departures().width(assets, columns)):
             return model
@@ -93,9 +96,9 @@ class Auto(SelfTuning):
     def _rank(self) -> int | None:
         return next((part.rank for part in nodes(self.inner, PrincipalExposures)), None)
 
-    def _for_assets(self, n: int) -> Self:
+    def for_assets(self, n: int) -> Self:
         """Itself, if it has the form that suits so many assets; or else that form, at its usual values."""
-        rank = None if n <= _MOST_DENSE else min(max(n // 12, 15), 50)
+        rank = None if n <= MOST_DENSE else min(max(n // 12, 15), 50)
         return self if (rank is None) == (self._rank is None) else dataclasses.replace(self, inner=_assemble(rank))
 
     def _around(self, covariance: Predictor) -> Self:

@@ -49,6 +49,21 @@ def hyperparameters(predictor: Predictor) -> dict[str, Any]:
     return {name: value.item() if isinstance(value, np.generic) else value for name, value in values.items()}
 
 
+def with_hyperparameters(predictor: Predictor, values: Mapping[str, Any]) -> Any:
+    """A copy with these values, in natural units. Names are as for `tune`, and one may match several."""
+    found = _tunable(predictor)
+    for pattern, value in values.items():
+        for name in _matching(pattern, found):
+            with np.errstate(all="ignore"):
+                raw = found[name].raw_of(np.asarray(value, float)) if _is_parameter(found[name]) else value
+            if np.shape(raw) not in ((), shape := np.shape(_raw(found[name]))) or not np.isfinite(raw).all():
+                raise ValueError(f"{name} cannot be {value}: that is outside its range, or not of shape {shape}.")
+            predictor = choose(predictor, frozen=set(found) - {name}).place(
+                predictor, np.broadcast_to(raw, shape).ravel()
+            )
+    return predictor
+
+
 def choose(predictor: Predictor, free: Names | None = None, frozen: Names = (), bounds: Bounds | None = None) -> Space:
     """The hyper-parameters that `free` names, or all of them, less those that `frozen` names."""
     found = _tunable(predictor)

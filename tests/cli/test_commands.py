@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -81,16 +82,26 @@ def test_warnings_go_to_stderr_or_into_the_json(covjax):
     ("command", "message"),
     [
         ("predict absent.csv", "no file at absent.csv"),
-        ("predict prices.csv", "--allow-levels"),
+        (
+            "predict prices.csv",
+            "Pass --prices to use their returns. If they really are the outcomes to forecast, pass --allow-levels",
+        ),
         ("predict returns.csv --drop Z", "no column 'Z'"),
         ("predict returns.csv -o returns.csv", "would overwrite the data"),
         ("predict returns.csv -o absent/out.csv", "folder that exists"),
         ("compare returns.csv --test-start 2031", "--test-start '2031' is outside the data"),
+        ("predict twice.csv", "--repeated-dates 'first' or 'last'"),
+        ("update returns.csv returns.csv", "not a covjax model"),
+        ("backtest returns.csv --model ewma --max-weight 0.2", "limits cannot be met"),
+        ("backtest returns.csv --portfolio risk-parity --leverage 2", "takes no --leverage"),
+        ("backtest percent.csv", "Pass --percent"),
         ("compare returns.csv --device gpu:99", "not available"),
     ],
 )
 def test_bad_input_is_one_line_and_status_2(covjax, command, message):
     (1 + frame()).cumprod().to_csv("prices.csv")
+    (100 * frame()).to_csv("percent.csv")
+    frame().iloc[[0, 1, 1]].to_csv("twice.csv")
     status, output, errors = covjax(command)
     assert (status, output, errors.count("\n")) == (2, "", 1)
     assert message in errors
@@ -155,3 +166,54 @@ def test_predictable_takes_returns_or_log_prices(covjax):
     status, output, _ = covjax("predictable prices.csv --log-prices --components 2")
     assert status == 0
     assert f"{cj.most_predictable(frame().cumsum(), changes=True).error:.4g}" in output
+
+
+def test_a_model_is_fitted_once_and_then_remembers_how_its_files_look(covjax):
+    prices = (100 * (1 + frame()).cumprod()).assign(cash=1.0)
+    saving = {"sep": ";", "decimal": ",", "date_format": "%d/%m/%Y"}
+    prices[:133].to_csv("old.csv", **saving)
+    status, output, errors = covjax("fit old.csv --prices --drop cash --model ewma -o m.covjax")
+    assert output.startswith("4 assets, 132 rows of returns from prices, 2020-01-02 to 2020-07-03")
+    assert (status, errors) == (0, "covjax: read with: semicolons; day first; decimal commas\n")
+
+    prices[133:134].to_csv("day.csv", **saving)  # 06/07/2020, which alone could be June
+    assert covjax("update m.covjax day.csv")[1].startswith("Read 1 row: 1 new.")
+    assert covjax("update m.covjax day.csv")[1].startswith("Read 1 row: 0 new.")
+    prices.to_csv("all.csv")
+    result = json.loads(covjax("update m.covjax all.csv --json -o out.xlsx")[1])
+    assert (result["new_rows"], result["last"], result["warnings"]) == (16, "2020-07-28", [])
+    expected = cj.predict(cj.ewma(125), frame()[1:]).covariance
+    for found in (result["covariance"], json.loads(covjax("predict m.covjax --json")[1])["covariance"]):
+        np.testing.assert_allclose(found, expected, rtol=1e-10)
+    np.testing.assert_allclose(pd.read_excel("out.xlsx", index_col=0), expected)
+
+    prices.iloc[140, 0] *= 1.01
+    prices.to_csv("all.csv")
+    assert "warning: Past rows have changed: 2 of the latest values" in covjax("update m.covjax all.csv")[2]
+
+
+def test_an_update_lags_features_as_the_fit_did(covjax):
+    x = pd.DataFrame({"vix": 20 + 5 * features()[:, 0]}, frame().index)
+    x.to_csv("vix.csv")
+    frame()[:140].to_csv("old.csv")
+    covjax("fit old.csv --model regression-iewma --features vix.csv -o m.covjax")
+    assert "needs --features" in covjax("update m.covjax returns.csv")[2]
+    result = json.loads(covjax("update m.covjax returns.csv --features vix.csv --json")[1])
+    expected = cj.predict(cj.load("m.covjax"), frame(), x.shift(), x.iloc[-1])
+    np.testing.assert_allclose(result["covariance"], expected.covariance, rtol=1e-10)
+
+
+def test_backtest_is_the_librarys(covjax):
+    (100 * frame().assign(RF=1e-4)).to_csv("percent.csv")
+    command = "backtest percent.csv --percent --model ewma --risk-free RF --min-weight 0 --target 0.1 --rebalance w"
+    result = json.loads(covjax(command + " --cost 0.001 --json -o out.csv")[1])
+    rule = cj.minimum_variance(bounds=(0, None), target=0.1)
+    expected = cj.backtest(cj.ewma(125), frame(), None, rule, rebalance="W", cost=0.001, risk_free=np.full(150, 1e-4))
+    assert {name: result[name] for name in expected.summary} == pytest.approx(expected.summary)
+    np.testing.assert_allclose(cj.read("out.csv")["wealth"], expected.wealth)
+    assert f"{expected.summary['sharpe']:.2f}" in covjax(command + " --cost 0.001")[1]
+
+
+def test_compare_writes_a_report(covjax):
+    assert "Wrote the report to out.html" in covjax("compare returns.csv --models ewma,constant --report out.html")[1]
+    assert Path("out.html").read_text().count("<svg") == 5

@@ -1,5 +1,6 @@
 """How variances respond to features that are already of order one."""
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -26,6 +27,11 @@ class FeatureResponse(Predictor):
     @staticmethod
     def none(assets: int, features: int) -> "FeatureResponse":
         return FeatureResponse(Real(np.zeros(features)), Real(np.zeros((assets, features))))
+
+    def widened(self, n: int) -> "FeatureResponse":
+        """For so many assets. The new ones have the common slopes alone."""
+        extra = 0 if len(self.own.raw) == 1 else n - len(self.own.raw)
+        return eqx.tree_at(lambda part: part.own.raw, self, np.pad(self.own.raw, ((0, extra), (0, 0))))
 
     def __repr__(self) -> str:
         return "feature_response()"

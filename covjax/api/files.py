@@ -1,0 +1,73 @@
+"""The verb `read`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from covjax.api import diagnostics
+from covjax.io.prices import as_returns
+from covjax.io.reading import File, read_frame
+from covjax.io.tables.options import MOST_MEGABYTES, Notes, Options
+
+
+def read(
+    path: File | Sequence[File],
+    *,
+    prices: bool = False,
+    percent: bool = False,
+    day_first: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    missing: Any = (),
+    sheet: str | None = None,
+    table: int | None = None,
+    value: str | None = None,
+    repeated_dates: str | None = None,
+    repeated_names: str | None = None,
+    max_megabytes: float = MOST_MEGABYTES,
+) -> pd.DataFrame:
+    """A file, a folder or a list of files, as a DataFrame of floats with a column for each asset, oldest first.
+
+    It takes CSV, TSV, xlsx and Parquet, also in gzip or zip; wide, long, or one file an asset. What a file leaves in
+    doubt is an error that names the option to settle it.
+
+    Args:
+        prices: the file holds prices; give their simple returns. Otherwise numbers come as they are written.
+        percent: the file holds percentages; give fractions. A % sign means that without being told.
+        day_first: whether 01/02/2024 is in February, if no date in the file shows it.
+        decimal: "." or ",", if no number in the file shows it.
+        encoding: of text that is not UTF-8, UTF-16 or Windows-1252.
+        missing: further marks for a gap.
+        sheet: of a workbook with data on several.
+        table: of a file with several, counting from 1.
+        value: the column to take from a long table or from one asset's quotes; "*" keeps all of the quotes.
+        repeated_dates: keep the "first" or the "last" of them.
+        repeated_names: keep the "first" or the "last" such column, or "number" them all.
+        max_megabytes: refuse data larger than this, unpacked.
+    """
+    marks = tuple(map(str, missing if isinstance(missing, list | tuple | set) else [missing]))
+    options = Options(
+        prices=prices,
+        percent=percent,
+        day_first=day_first,
+        decimal=decimal,
+        encoding=encoding,
+        missing=marks,
+        sheet=sheet,
+        table=table,
+        value=value,
+        repeated_dates=repeated_dates,
+        repeated_names=repeated_names,
+        max_megabytes=max_megabytes,
+    )
+    frame = read_noted(path, options, Notes())
+    return as_returns(frame) if prices else frame
+
+
+def read_noted(path: File | Sequence[File], options: Options, notes: Notes) -> pd.DataFrame:
+    """The numbers as they are written, with a warning for any that were left out or moved."""
+    frame = read_frame(path, options, notes)
+    for message in notes.warnings:
+        diagnostics.warn(message)
+    return frame

@@ -1,0 +1,263 @@
+"""A predictor with its state after some rows, which takes in new ones at a cost that does not grow."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from covjax.api import alignment, checks, diagnostics, streaming
+from covjax.api.history import History
+from covjax.api.inputs import Holder, Inputs, prepare, unwrapped
+from covjax.api.labels import Labels, PandasLabels, listing
+from covjax.api.running import Pinned, Runner, in_float64, run_directly, to_numpy
+from covjax.api.tables import Table, as_table
+from covjax.api.verbs import Where, checked_law, hand_back
+from covjax.api.widening import widen
+from covjax.core.devices import Device
+from covjax.core.parameters import row_count
+from covjax.core.predictor import Predictor
+from covjax.core.trees import map_nodes
+from covjax.io.prices import as_returns
+from covjax.tuning.auto import Auto
+
+
+@dataclass(frozen=True)
+class Feed:
+    """How a live model's features arrive."""
+
+    names: tuple[Any, ...]
+    by_name: bool
+    lagged: bool
+    following: Any  # those of the next row, if they are known
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LiveModel(Holder):
+    """Make one with `live`. It never changes: `update` gives a new one."""
+
+    predictor: Predictor
+    state: Any
+    labels: Labels
+    history: History
+    feed: Feed | None = None
+    prices: Any = None  # the latest, if its rows come as prices
+    settings: dict[str, Any] = field(default_factory=dict)  # anything to keep with it; the command line's are here
+    device: Device | None = None
+    runner: Runner = field(default_factory=Pinned)
+
+    def __repr__(self) -> str:
+        last = "" if self.last_date is None else f", up to {self._recent().row_name(-1)}"
+        return f"<{self.predictor!r} after {self.rows} rows of {len(self.assets)} assets{last}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For `copy` and for tools that pickle, as scikit-learn's do. Devices and programs stay behind."""
+        kept = self.predictor, to_numpy(self.state), self.labels, self.history, self.feed, self.prices, self.settings
+        return LiveModel, kept
+
+    @property
+    def assets(self) -> list[Any]:
+        """In the order in which they first appeared."""
+        return self.labels.names
+
+    @property
+    def rows(self) -> int:
+        return self.history.rows
+
+    @property
+    def last_date(self) -> pd.Timestamp | None:
+        return None if (dates := self.history.dates) is None else dates[-1]
+
+    def predict(self, x_next: Any = None, horizon: int = 1, *, cumulative: bool = True) -> Any:
+        """The forecast of the next row, as `covjax.predict` gives it."""
+        recent, feed = self._recent(), self.feed
+        x = None if feed is None else Table(np.zeros((0, len(feed.names))), Labels(feed.names))
+        features = alignment.features_to_predict(self.predictor, x, x_next, feed and feed.following)
+        arguments = self.predictor, self.state, features, row_count(horizon, "horizon"), bool(cumulative), np.float64
+        with in_float64(self.device):
+            law, finite = to_numpy(self.runner(checked_law, *arguments))
+        diagnostics.warn_about_next(recent, np.asarray(law.ready), self.history.sums[:, 1].any(0))
+        return hand_back(law, finite, Inputs(recent, None, self.device, False), None)
+
+    def update(self, y: Any, x: Any = None, *, allow_levels: bool = False) -> Self:
+        """The model after these rows, as `covjax.update` describes."""
+        given = as_table(_as_rows(y), "y")
+        given = given._replace(values=np.asarray(given.values, np.float64))
+        checks.check_finite(given, "y")
+        model = self._with_room_for(given)
+        table, present = model._in_own_order(given)
+        if model.prices is not None:
+            model, table = model._from_prices(table)
+        seen = self._seen(table)
+        if seen:
+            old, stamps = present & (np.arange(len(present)) < len(self.assets)), self.history.stamps_of(table.dates)
+            model.history.report_changes(table.values[:seen], np.asarray(stamps)[:seen], old, model.assets)
+        if seen == len(table.values):
+            return self
+        return model._advanced(table.rows(slice(seen, None)) if seen else table, x, allow_levels)
+
+    def predictor_for(self, y: Table) -> Predictor:
+        if y.dates is not None and self.history.stamps is not None and not self._seen(y):
+            raise ValueError("These rows all come after the model's. To carry on from its state, call covjax.update.")
+        by_name = Labels not in (type(self.labels), type(y.labels))
+        if by_name and self.predictor.has_coefficients and list(y.labels.columns) != self.assets:
+            raise ValueError(f"The model was fitted on {listing(self.assets)}, in that order. Pass y[model.assets].")
+        return self.predictor
+
+    def _seen(self, y: Table) -> int:
+        """How many of the rows, which are the first ones, are not new."""
+        stamps, own = self.history.stamps_of(y.dates), self.history.stamps
+        return 0 if stamps is None or own is None else int((stamps <= own[-1]).sum())
+
+    def _recent(self) -> Table:
+        return Table(self.history.values, self.labels, self.history.dates)
+
+    def _with_room_for(self, y: Table) -> Self:
+        if Labels in (type(self.labels), type(y.labels)):
+            return self
+        own, names = set(self.assets), y.labels.names
+        if own.issuperset(names):
+            return self
+        if own.isdisjoint(names):
+            raise ValueError(
+                f"None of {listing(names)} is among the model's assets, {listing(self.assets)}. Check the names."
+            )
+        observed = ~np.isnan(y.values[self._seen(y) :]).all(0)
+        if not (new := [name for name, has in zip(names, observed, strict=True) if has and name not in own]):
+            return self
+        n = len(own) + len(new)
+        with in_float64(self.device):
+            wider = widen(
+                self.runner, self.predictor, self.state, self.history, n, len(self.feed.names) if self.feed else None
+            )
+        if wider is None:
+            diagnostics.warn(
+                f"{listing(new)} are left out: the model has no coefficients for them. Fit it again to add them."
+            )
+            return self
+        diagnostics.warn(
+            f"{listing(new)} joined the model, with no history. If that is a new name for an asset, rename it."
+        )
+        prices = None if self.prices is None else np.append(self.prices, [np.nan] * len(new))
+        labels, history = _labels(self.labels, self.assets + new), self.history.widened(n)
+        return replace(self, predictor=wider[0], state=wider[1], labels=labels, history=history, prices=prices)
+
+    def _in_own_order(self, y: Table) -> tuple[Table, np.ndarray]:
+        """With NaN for the assets that it lacks; and which it has."""
+        assets, names = self.assets, y.labels.names
+        if Labels in (type(self.labels), type(y.labels)) and len(names) != len(assets):
+            raise ValueError(
+                f"The model has {len(assets)} assets, but the rows have {len(names)}. Without names, give all."
+            )
+        if names == assets or Labels in (type(self.labels), type(y.labels)):
+            return y, np.ones(len(assets), bool)
+        place = {name: position for position, name in enumerate(names)}
+        places = np.array([place.get(name, -1) for name in assets])
+        if (left := (places < 0) & ~np.isnan(self.history.values[-1])).any():
+            diagnostics.warn(f"The new rows lack {listing(self._recent().names(left))}, which count as not observed.")
+        values = np.where(places < 0, np.nan, y.values[:, places])
+        return Table(values, _labels(y.labels, assets), y.dates), places >= 0
+
+    def _from_prices(self, prices: Table) -> tuple[Self, Table]:
+        """Their own price on the model's last date outranks the model's, as histories are adjusted whole."""
+        frame, seen = pd.DataFrame(prices.values, prices.row_index, self.assets), self._seen(prices)
+        last = -1 if self.last_date is None else self.last_date
+        if last not in frame.index and seen < len(frame):
+            frame = pd.concat([frame[:seen], pd.DataFrame([self.prices], [last], self.assets), frame[seen:]])
+        traded = frame.dropna(how="all")
+        returns = as_returns(traded) if len(traded) > 1 else traded[:0]
+        dates = returns.index if isinstance(returns.index, pd.DatetimeIndex) else None
+        table = Table(returns.to_numpy(), PandasLabels(returns.columns, returns.index), dates)
+        return replace(self, prices=traded.to_numpy()[-1] if len(traded) else self.prices), table
+
+    def _advanced(self, y: Table, x: Any, allow_levels: bool) -> Self:
+        stamps, (features, feed) = self.history.stamps_of(y.dates), self._features(y, x)
+        if not allow_levels:
+            self.history.check_unit(y.values)
+        if stamps is not None:
+            self.history.report_gap(stamps)
+        with in_float64(self.device):
+            state = streaming.advance(self.runner, self.predictor, y.values, features, self.state)
+        return replace(self, state=state, history=self.history.after(y.values, stamps), feed=feed)
+
+    def _features(self, y: Table, x: Any) -> tuple[np.ndarray | None, Feed | None]:
+        if self.feed is None or x is None:
+            if self.feed is not None or x is not None:
+                wanted = (
+                    f"needs x, with {listing(self.feed.names)}"
+                    if self.feed
+                    else "was made with no features, so it takes no x"
+                )
+                raise ValueError(f"This model {wanted}.")
+            return None, None
+        table, names = as_table(_as_rows(x), "x"), list(self.feed.names)
+        columns = list(table.labels.columns)
+        if self.feed.by_name and type(table.labels) is not Labels and set(names) <= set(columns):
+            table = Table(
+                table.values[:, [columns.index(name) for name in names]], _labels(table.labels, names), table.dates
+            )
+        elif len(columns) != len(names) or (self.feed.by_name and type(table.labels) is not Labels):
+            raise ValueError(
+                f"The model reads the features {listing(names)}, but x has {listing(columns)}. Give those."
+            )
+        checks.check_finite(table, "x")
+        aligned, following = alignment.align_features(y, table, self.feed.lagged)
+        values = np.array(aligned.values, np.float64)
+        if self.feed.lagged and self.feed.following is not None:
+            values[0] = self.feed.following
+        return values, replace(self.feed, following=following)
+
+
+def live(
+    p: Predictor,
+    y: Any,
+    x: Any = None,
+    *,
+    prices: bool = False,
+    lagged: bool = False,
+    device: Where = None,
+    allow_levels: bool = False,
+) -> LiveModel:
+    """The predictor, as it is, with its state after these rows: a model to `update`, `predict` from and `save`.
+
+    Args:
+        prices: y, and every later update, holds prices, whose simple returns are forecast.
+        lagged: each row of x is known only after y's of that date, and so serves the next.
+    """
+    latest = None
+    if prices:
+        table = as_table(y, "y")
+        frame = pd.DataFrame(np.asarray(table.values), table.row_index, table.labels.columns)
+        y, latest = as_returns(frame), frame.dropna(how="all").to_numpy()[-1]
+        y = y.to_numpy() if type(table.labels) is Labels else y
+    inputs = prepare(y, x, device, allow_levels, lagged=lagged).on_host()
+    named = x is not None and (hasattr(x, "columns") or isinstance(x, pd.Series))
+    return start_live(unwrapped(p, inputs), inputs, latest, lagged, named)
+
+
+def start_live(
+    predictor: Predictor, inputs: Inputs, prices: Any, lagged: bool, named_features: bool = True
+) -> LiveModel:
+    """`live` on prepared inputs."""
+    inputs.admit(predictor, "live")
+    y, (values, features) = inputs.y, inputs.arrays
+    predictor = to_numpy(map_nodes(lambda part: part.for_assets(values.shape[1]), predictor, Auto))
+    runner = Pinned() if inputs.runner is run_directly else inputs.runner
+    with in_float64(inputs.device):
+        state = streaming.advance(runner, predictor, values, features)
+    blank = History.blank(values.shape[1], y.dates)
+    history = blank.after(values, blank.stamps_of(y.dates))
+    feed = inputs.x and Feed(tuple(inputs.x.labels.columns), named_features, lagged, inputs.following)
+    labels = y.labels.take(np.array([len(values) - 1]))
+    return LiveModel(predictor, state, labels, history, feed, prices, {}, inputs.device, runner)
+
+
+def _as_rows(rows: Any) -> Any:
+    """One row on its own becomes a table of one. A Series that runs over dates is one column."""
+    if isinstance(rows, pd.Series) and not isinstance(rows.index, pd.DatetimeIndex | pd.PeriodIndex):
+        return rows.to_frame().T
+    return np.asarray(rows)[None] if not hasattr(rows, "to_frame") and np.ndim(rows) == 1 else rows
+
+
+def _labels(labels: Labels, columns: list[Any]) -> Labels:
+    return labels.with_columns(pd.Index(columns) if isinstance(labels, PandasLabels) else columns)

@@ -1,0 +1,115 @@
+"""Trade a portfolio on a predictor's forecasts, out of sample."""
+
+import argparse
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from covjax.api import dates
+from covjax.api.labels import printable
+from covjax.api.portfolios import run_backtest
+from covjax.api.progress import Progress
+from covjax.cli import files, models, source
+from covjax.cli.text import table
+from covjax.io.writing import write_table
+from covjax.portfolio import rules
+from covjax.portfolio.base import Portfolio
+from covjax.predictors.means.moving import moving_mean
+
+_UNLIMITED = {
+    "equal-weight": rules.equal_weight,
+    "risk-parity": rules.risk_parity,
+    "max-diversification": rules.maximum_diversification,
+}
+_PORTFOLIOS = ("min-variance", "mean-variance", *_UNLIMITED)
+_FORMS = {"return": ".2%", "risk": ".2%", "sharpe": ".2f", "drawdown": ".1%", "turnover": ".1f", "costs": ".2%"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    source.add_arguments(parser)
+    add = parser.add_argument
+    add("--model", choices=models.PRESETS, default=models.DEFAULT, help=f"the predictor (default: {models.DEFAULT})")
+    add("--portfolio", choices=_PORTFOLIOS, default=_PORTFOLIOS[0], help=f"default: {_PORTFOLIOS[0]}")
+    add("--leverage", type=float, metavar="L", help="the most that long and short weights may add up to")
+    add("--min-weight", type=float, metavar="W", help="such as -0.1, or 0 for no short sales")
+    add("--max-weight", type=float, metavar="W", help="such as 0.15")
+    add("--risk-aversion", type=float, metavar="G", help="for mean-variance (default: 10)")
+    add("--target", type=float, metavar="VOL", help="mix with cash to this yearly volatility, such as 0.05")
+    add("--rebalance", type=source.schedule_of, default=1, metavar="EVERY", help="rows, or W, M, Q or Y (default: 1)")
+    add("--cost", type=float, default=0.0, metavar="C", help="the share lost on each trade: 0.001 is 10 basis points")
+    add("--risk-free", default="0", metavar="RATE", help="a yearly rate such as 0.02, or the column of its returns")
+    add("--test-start", metavar="WHEN", help="when trading starts (default: 0.5)")
+    add("--walk-forward", type=source.schedule_of, metavar="EVERY", help="refit every so many rows, or each M, Q or Y")
+    add("-o", "--output", type=Path, metavar="FILE", help="write each row's return and weights, as CSV or xlsx")
+
+
+def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
+    files.check_output(options.output, [*options.file, options.features])
+    preset, portfolio = models.PRESETS[options.model], _portfolio(options)
+    models.check_features({options.model: preset}, options.features)
+    predictor = moving_mean(preset.build()) if options.portfolio == "mean-variance" else preset.build()
+    with Progress(options.json) as progress:
+        progress("Reading")
+        data, risk_free = _without_cash(source.open_source(options), options)
+        inputs = source.load(options, data)
+        moment = source.test_start_of(options.test_start, inputs)
+        start = dates.row_at(moment, inputs.y.dates, len(inputs.y.values), "test_start")
+        progress(f"Fitting and trading {options.model}")
+        terms = options.rebalance, options.cost, risk_free, options.periods_per_year
+        result = run_backtest(predictor, inputs, portfolio, start, *terms, (preset.tuned, options.walk_forward, None))
+
+    facts, heading = source.describe(inputs, options)
+    facts |= {"predictor": options.model, "portfolio": options.portfolio, "test_start": inputs.y.row_name(start)}
+    facts |= {name: None if math.isnan(value) else value for name, value in result.summary.items()}
+    facts["weights"] = result.weights.iloc[-1].tolist()
+    every = f"every {options.rebalance} rows" if isinstance(options.rebalance, int) else f"each {options.rebalance}"
+    lines = [
+        heading,
+        f"The {options.portfolio} portfolio of {options.model}, from {facts['test_start']}, rebalanced "
+        f"{'every row' if options.rebalance == 1 else every}.",
+        "",
+        table(list(_FORMS), [[format(result.summary[name], form) for name, form in _FORMS.items()]], left=0),
+        "All but the drawdown are yearly, and after costs. Turnover is purchases plus sales, in multiples of wealth.",
+    ]
+    if options.output:
+        paths = pd.concat(
+            [result.returns, result.wealth, result.turnover, result.weights.add_prefix("weight: ")], axis=1
+        )
+        write_table(paths, options.output)
+        lines.append(f"Wrote each row's return and weights to {printable(options.output)}.")
+    return facts, "\n".join(lines)
+
+
+def _portfolio(options: argparse.Namespace) -> Portfolio:
+    ends = options.min_weight, options.max_weight
+    limits = {"leverage": options.leverage, "bounds": None if ends == (None, None) else ends}
+    if options.risk_aversion is not None and options.portfolio != "mean-variance":
+        raise ValueError("--risk-aversion is for --portfolio mean-variance. Leave it out.")
+    if options.portfolio in _UNLIMITED:
+        if any(limit is not None for limit in limits.values()):
+            raise ValueError(
+                f"{options.portfolio} is long only, and takes no --leverage, --min-weight or --max-weight."
+            )
+        build: Any = _UNLIMITED[options.portfolio]
+        return build(target=options.target)
+    if options.portfolio == "min-variance":
+        return rules.minimum_variance(**limits, target=options.target)
+    return rules.mean_variance(
+        10 if options.risk_aversion is None else options.risk_aversion, **limits, target=options.target
+    )
+
+
+def _without_cash(whole: source.Source, options: argparse.Namespace) -> tuple[source.Source, Any]:
+    """The assets, and the risk-free rate: a number, or a column that is then no asset."""
+    data, names = source.chosen(whole, options), list(whole.frame.columns)
+    if options.risk_free not in names:
+        try:
+            return data, float(options.risk_free)
+        except ValueError:
+            pass
+    column = source.pick([options.risk_free], names)[0]
+    rates = replace(whole, frame=whole.frame[[column]]).returns[column]
+    return replace(data, frame=data.frame.drop(columns=column, errors="ignore")), rates

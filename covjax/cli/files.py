@@ -1,0 +1,55 @@
+"""The flags that say how to read a file, and the checks on one that is to be written."""
+
+import argparse
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from covjax.io.tables.options import MOST_MEGABYTES, Options
+
+_TABLES = (".gz", ".zip", ".xls", ".parquet", ".json", ".npy", ".npz")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("how to read the file")
+    add = group.add_argument
+    add("--prices", action="store_const", const=True, help="it holds prices; use their returns")
+    add("--percent", action="store_const", const=True, help="it holds percentages; use fractions")
+    order = group.add_mutually_exclusive_group()
+    order.add_argument("--day-first", action="store_const", const=True, help="01/02/2024 is in February")
+    order.add_argument("--month-first", action="store_const", const=False, dest="day_first", help="it is in January")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    add("--encoding", metavar="NAME", help="if not UTF-8, UTF-16 or Windows-1252")
+    add("--missing", action="append", metavar="TEXT", help="one more mark for a gap")
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--table", type=int, metavar="N", help="of a file with several, from 1")
+    add("--value", metavar="NAME", help="the column to take from a long table, or from quotes")
+    add("--repeated-dates", choices=("first", "last"), help="which to keep")
+    add("--repeated-names", choices=("first", "last", "number"), help="which to keep")
+    add("--max-megabytes", type=float, metavar="N", help=f"the limit on its size (default: {MOST_MEGABYTES:g})")
+
+
+def reading(options: argparse.Namespace, remembered: dict[str, Any] | None = None) -> Options:
+    """What the flags say, over what a model remembers of its first file."""
+    names = [field.name for field in dataclasses.fields(Options)]
+    given: dict[str, Any] = (remembered or {}) | {
+        name: value for name in names if (value := getattr(options, name)) is not None
+    }
+    given["missing"] = tuple(given.get("missing", ()))
+    return Options(**given)
+
+
+def check_output(output: Path | None, inputs: Sequence[Any], flag: str = "-o", table: bool = True) -> None:
+    """Raise, before any work is done, if the file could not or should not be written."""
+    if output is None:
+        return
+    if output.is_dir() or not output.parent.is_dir():
+        raise ValueError(f"Cannot write {output}: {flag} needs the name of a file in a folder that exists.")
+    if table and output.suffix.lower() in _TABLES:
+        raise ValueError(f"{flag} writes CSV or xlsx, so {output} would be misnamed. End the name in .csv or .xlsx.")
+    for path in (Path(name) for name in inputs if name and Path(name).exists()):
+        if output.exists() and output.samefile(path):
+            raise ValueError(f"{flag} {output} would overwrite the data. Choose another name.")
+        if path.is_dir() and output.parent.samefile(path) and output.suffix.lower() in (".csv", ".xlsx"):
+            raise ValueError(f"{flag} {output} is among the data, and would be read with it. Choose another folder.")

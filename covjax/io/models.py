@@ -1,0 +1,143 @@
+"""The model file: a zip of one JSON document and NumPy arrays. docs/files.md specifies it."""
+
+import dataclasses
+import inspect
+import io
+import json
+import math
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from covjax.io.catalogue import class_named, name_of
+from covjax.io.writing import write_whole
+
+FORMAT, VERSION = "covjax model", 1
+_DOCUMENT = "model.json"
+
+
+class Unloadable(ValueError):
+    """A whole file that this program cannot load."""
+
+
+def write_model(content: dict[str, Any], path: Path) -> None:
+    arrays: list[np.ndarray] = []
+    document = {"format": FORMAT, "version": VERSION} | {name: _encoded(part, arrays) for name, part in content.items()}
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, allow_nan=False))
+        for position, array in enumerate(arrays):
+            with archive.open(f"arrays/{position}.npy", "w", force_zip64=array.nbytes > 2**30) as member:
+                np.save(member, array, allow_pickle=False)
+    write_whole(packed.getvalue(), path)
+
+
+def is_model_file(path: Path) -> bool:
+    """By its first bytes, so that a damaged one is known too."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(30 + len(_DOCUMENT))
+    return start.startswith(b"PK") and start.endswith(_DOCUMENT.encode())
+
+
+def read_model(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file at {path}. Check the path.")
+    if not is_model_file(path):
+        raise damaged(path, "it does not start as one")
+    content = path.read_bytes()
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        document = json.loads(_member(archive, _DOCUMENT))
+        kind, version = document.pop("format"), document.pop("version")
+        if kind == FORMAT and version > VERSION:
+            raise Unloadable(f"is in format {version}, from a newer covjax; this one reads up to {VERSION}. Upgrade it")
+        if (kind, version) != (FORMAT, VERSION):
+            raise ValueError(f"its format is {kind!r} {version}")
+        return {name: _decoded(part, archive) for name, part in document.items()}
+    except Unloadable as error:
+        raise ValueError(f"{path} {error}.") from None
+    except Exception as error:  # damage shows as almost any kind of error
+        raise damaged(path, str(error)) from None
+
+
+def damaged(path: Path, sign: str) -> ValueError:
+    return ValueError(
+        f"{path} is damaged, or is not a covjax model ({sign[:200]}). Restore it from a copy, or fit it again."
+    )
+
+
+def _encoded(node: Any, arrays: list[np.ndarray]) -> Any:
+    node = node.item() if isinstance(node, np.generic) else node
+    if isinstance(node, float) and not math.isfinite(node):
+        return {"float": repr(node)}
+    if node is None or isinstance(node, bool | int | float | str):
+        return node
+    if eqx.is_array(node):
+        arrays.append(np.asarray(node))
+        return {"array": len(arrays) - 1}
+    if type(node) in (tuple, list, dict):
+        items = node.items() if isinstance(node, dict) else node
+        return {type(node).__name__: [_encoded(item, arrays) for item in items]}
+    if not isinstance(node, eqx.Module | tuple):
+        raise TypeError(f"Cannot save {node!r}: a model file holds numbers, text and arrays, and never code.")
+    if (name := name_of(type(node))) is None:
+        own = type(node).__name__
+        raise TypeError(f"Cannot save a {own} yet. Call covjax.register({own}), before saving and before loading.")
+    return {"class": name, "fields": {field: _encoded(getattr(node, field), arrays) for field in _fields(type(node))}}
+
+
+def _decoded(node: Any, archive: zipfile.ZipFile) -> Any:
+    match node:
+        case {"float": str(text)}:
+            return float(text)
+        case {"array": int(position)}:
+            return np.load(io.BytesIO(_member(archive, f"arrays/{position}.npy")), allow_pickle=False)
+        case {"tuple": list(items)}:
+            return tuple(_decoded(item, archive) for item in items)
+        case {"list": list(items)}:
+            return [_decoded(item, archive) for item in items]
+        case {"dict": list(items)}:
+            return dict(_decoded(item, archive) for item in items)
+        case {"class": str(name), "fields": dict(fields)}:
+            return _built(name, {field: _decoded(value, archive) for field, value in fields.items()})
+        case dict() | list():
+            raise ValueError("an entry is of no known kind")
+    return node
+
+
+def _built(name: str, given: dict[str, Any]) -> Any:
+    """With its fields set directly, so that none of the class's code runs. A field added since takes its default."""
+    kind: Any = class_named(name)
+    if kind is None and name.startswith("covjax."):
+        raise Unloadable(f"holds a {name}, which this covjax does not have. Upgrade it")
+    if kind is None or inspect.isabstract(kind):
+        raise Unloadable(f"holds a {name!r}, which is not known. Define that class, and call covjax.register on it")
+    fields = _fields(kind)
+    values = {field: given.get(field, default) for field, default in fields.items()}
+    if odd := [field for field in values | given if values.get(field, dataclasses.MISSING) is dataclasses.MISSING]:
+        raise Unloadable(f"and the class {name} differ in the field {odd[0]!r}. Load it with the code that saved it")
+    if issubclass(kind, tuple):
+        return tuple.__new__(kind, values.values())
+    built = object.__new__(kind)
+    for field, value in values.items():
+        object.__setattr__(built, field, value)
+    return built
+
+
+def _fields(kind: Any) -> dict[str, Any]:
+    """Their names and defaults."""
+    if issubclass(kind, eqx.Module):
+        return {field.name: field.default for field in dataclasses.fields(kind)}
+    return {field: kind._field_defaults.get(field, dataclasses.MISSING) for field in kind._fields}
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """Checked against its CRC. Members are never compressed, so a small file cannot unpack to a vast one."""
+    if archive.getinfo(name).compress_type != zipfile.ZIP_STORED:
+        raise ValueError(f"{name} is compressed")
+    return archive.read(name)

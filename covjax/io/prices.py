@@ -1,0 +1,24 @@
+"""Prices as returns."""
+
+import pandas as pd
+
+from covjax.io.dates import show
+
+
+def as_returns(prices: pd.DataFrame) -> pd.DataFrame:
+    """Simple returns from the second row on. A row with no price at all is a holiday, which the next return spans.
+
+    After a gap in one asset alone its return is missing too, since it would cover more time than the others.
+    """
+    if (bad := prices <= 0).any(axis=None):
+        row = int(bad.any(axis=1).to_numpy().argmax())
+        name = bad.iloc[row].idxmax()
+        place = show(prices.index[row]) if isinstance(prices.index, pd.DatetimeIndex) else f"row {row}"
+        raise ValueError(
+            f"{name!r} has a price of {prices[name].iloc[row]:g} at {place}. "
+            "If these are returns, leave out prices=True; if that marks a gap, say so with missing=TEXT."
+        )
+    traded = prices.dropna(how="all")
+    if len(traded) < 2:
+        raise ValueError("Returns need prices on at least two dates. Give more rows.")
+    return (traded / traded.shift() - 1).iloc[1:]

@@ -1,0 +1,91 @@
+"""A column of text as dates."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from covjax.io.dates import parse_dates
+from covjax.io.tables.cells import WORDED, YEAR_FIRST, YEAR_LAST
+from covjax.io.tables.options import Grid, Notes, Options
+
+_SERIALS = 10_000, 80_000  # 1927 to 2119, in a spreadsheet's count of days
+
+
+def as_dates(
+    grid: Grid, cells: Sequence[str], lines: Sequence[int], options: Options, notes: Notes
+) -> pd.DatetimeIndex:
+    """Each cell's date. The same text is parsed once, since a long table repeats it for every asset."""
+    places, distinct = pd.factorize(np.array(cells, object))
+    firsts = np.asarray(lines)[np.unique(places, return_index=True)[1]]
+    day_first = _day_first(grid, list(distinct), firsts, options, notes)
+    dates = parse_dates(pd.Index([_iso(cell, day_first) for cell in distinct], dtype=object))
+    if dates.hasnans:
+        row = int(np.argmax(dates.isna()))
+        order = {None: "", True: ", with the day first", False: ", with the month first"}[day_first]
+        raise ValueError(f"{grid.place(firsts[row])}: {distinct[row]!r} is not a valid date{order}. Fix that line.")
+    if is_serial(distinct[0]):
+        notes.facts.append("dates as spreadsheet day numbers")
+    # Closes that are stamped with a local midnight belong to that day, whatever its time in UTC.
+    if dates.tz is not None and all(re.search(r"[T ]00:00(:00(\.0+)?)?(Z|[+-][\d:]+)$", cell) for cell in distinct):
+        dates = (dates + pd.Timedelta(hours=14)).tz_localize(None).normalize()
+    return dates[places]
+
+
+def is_serial(cell: str) -> bool:
+    return bool(re.fullmatch(r"\d{5}(\.\d+)?", cell)) and _SERIALS[0] < float(cell) < _SERIALS[1]
+
+
+def _day_first(grid: Grid, cells: list[str], lines: np.ndarray, options: Options, notes: Notes) -> bool | None:
+    matches = [(found, line) for cell, line in zip(cells, lines, strict=True) if (found := YEAR_LAST.fullmatch(cell))]
+    if not matches:
+        return None
+    years = [found["year"] for found, _ in matches]
+    if len(years) > 1 and len(years[0]) == 2 and np.mean(np.array(years[1:]) != years[:-1]) > 0.5:
+        raise ValueError(
+            f"{grid.place(matches[0][1])}: {matches[0][0][0]!r} may have its year first. Write years in full."
+        )
+    day_first, doubtful = options.day_first, None
+    for found, line in matches if day_first is None else ():
+        first, second = int(found["first"]), int(found["second"])
+        if max(first, second) > 12:
+            day_first = notes.day_first = first > 12
+            break
+        doubtful = doubtful or (first != second and f"{grid.place(line)}: {found[0]!r}")
+    day_first = notes.day_first if day_first is None else day_first
+    if day_first is None and doubtful:
+        raise ValueError(
+            f"{doubtful} could have the day or the month first. Settle it with day_first=True or day_first=False."
+        )
+    notes.facts += [] if day_first is None else ["day first" if day_first else "month first"]
+    return bool(day_first)
+
+
+def _iso(cell: str, day_first: bool | None) -> str:
+    """The cell in ISO form, or empty if it is no date."""
+    if re.fullmatch(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d[\d:.]*(Z|[+-][\d:]+)?)?|\d{4}|\d{8}", cell):
+        return cell
+    if re.fullmatch(r"\d{6}", cell):
+        return f"{cell[:4]}-{cell[4:]}"
+    if is_serial(cell):
+        return (pd.Timestamp("1899-12-30") + pd.Timedelta(seconds=round(86400 * float(cell)))).isoformat()
+    if found := YEAR_LAST.fullmatch(cell):
+        day, month = (found["first"], found["second"])[:: 1 if day_first else -1]
+        cell = f"{_full_year(found['year'])}-{month:0>2}-{day:0>2}{found['time']}"
+        if not found["time"] or int(month) > 12:
+            return cell
+    elif WORDED.fullmatch(cell):
+        cell = re.sub(r"(?<=[a-zA-Z.])([-, ]*)(\d\d)$", lambda year: year[1] + _full_year(year[2]), cell)
+    elif not YEAR_FIRST.fullmatch(cell) or int(re.split(r"\D+", cell)[1]) > 12:
+        return ""
+    try:
+        return pd.Timestamp(cell).isoformat()
+    except ValueError:
+        return ""
+
+
+def _full_year(year: str) -> str:
+    """Two digits mean the latest such year that is not past next year."""
+    horizon = pd.Timestamp.now().year + 1
+    return year if len(year) == 4 else str(horizon - (horizon - int(year)) % 100)

@@ -1,0 +1,63 @@
+"""What a user can say about a file, and what the reader says back."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from covjax.core.parameters import one_of, positive, row_count
+
+MOST_MEGABYTES = 500.0
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `covjax.read`."""
+
+    prices: bool = False
+    percent: bool = False
+    day_first: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    missing: tuple[str, ...] = ()
+    sheet: str | None = None
+    table: int | None = None
+    value: str | None = None
+    repeated_dates: str | None = None
+    repeated_names: str | None = None
+    max_megabytes: float = MOST_MEGABYTES
+
+    def __post_init__(self) -> None:
+        one_of(self.day_first, "day_first", (None, True, False))
+        one_of(self.decimal, "decimal", (None, ".", ","))
+        one_of(self.repeated_dates, "repeated_dates", (None, "first", "last"))
+        one_of(self.repeated_names, "repeated_names", (None, "first", "last", "number"))
+        positive(self.max_megabytes, "max_megabytes")
+        if self.table is not None:
+            row_count(self.table, "table")
+        if self.prices and self.percent:
+            raise ValueError("prices=True gives returns as fractions, whatever the unit. Leave out percent=True.")
+
+
+@dataclass
+class Notes:
+    """How a file was read."""
+
+    facts: list[str] = field(default_factory=list)  # a few words each
+    warnings: list[str] = field(default_factory=list)  # numbers that were left out or moved
+    day_first: bool | None = None  # these two if the file showed them, for a later file too short to
+    decimal: str | None = None
+
+
+class Line(NamedTuple):
+    number: int
+    cells: list[str]  # stripped
+
+
+class Grid(NamedTuple):
+    """The cells of a file or sheet, as text, less its blank lines."""
+
+    name: str  # for messages
+    lines: list[Line]
+    decimal: str | None  # the mark that its format implies, unless the numbers show otherwise
+
+    def place(self, line: int) -> str:
+        return f"{self.name}, line {line}"

@@ -1,0 +1,123 @@
+"""A comparison as one HTML page, with nothing to fetch and no script."""
+
+import html
+import io
+import re
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from covjax.api.labels import printable
+from covjax.api.standings import COLUMNS, League, cell
+from covjax.io.reading import File
+from covjax.io.writing import write_whole
+from covjax.report import plots
+
+_CSS = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff; max-width: 960px; margin: 2em auto;
+  padding: 0 1em; overflow-wrap: anywhere }
+h1 { font-size: 1.6em; margin-bottom: .2em } h2 { font-size: 1.15em; margin: 2em 0 .2em }
+p { margin: .3em 0 .8em; color: #465063 } svg { width: 100%; height: auto; max-height: 660px }
+.table { overflow-x: auto } table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+th, td { padding: .3em .6em; text-align: right; border-bottom: 1px solid #dde2ea; overflow-wrap: normal }
+td { white-space: nowrap } tr > :first-child { text-align: left } thead th { vertical-align: bottom; font-size: .9em }
+summary { cursor: pointer; margin: .6em 0 }
+"""
+_CALIBRATION = {
+    "bias": ("bias", ".3f"),
+    "exceedance_rate": ("losses past 99% VaR", ".2%"),
+    "kupiec_p": ("Kupiec p", ".2g"),
+    "christoffersen_p": ("Christoffersen p", ".2g"),
+    "shortfall_ratio": ("shortfall ratio", ".2f"),
+}
+
+
+def write_report(league: League, path: File, title: str = "Covariance forecasts compared") -> None:
+    """Write the result of `compare(..., full_output=True)` as one self-contained page. It needs the `plots` extra."""
+    if not isinstance(league, League):
+        raise TypeError("write_report needs the result of compare(..., full_output=True).")
+    page = f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'; img-src data:">
+<title>{_text(title)}</title><style>{_CSS}</style></head>
+<body><h1>{_text(title)}</h1>
+{"".join(_sections(league))}
+</body></html>
+"""
+    write_whole(page.encode(), Path(path))
+
+
+def _sections(league: League) -> Iterator[str]:
+    y, best, scored = league.inputs.y, league.best, league.scored
+    first, last = y.row_name(scored[0]), y.row_name(scored[-1])
+    yield _note(
+        f"{y.values.shape[1]} assets. Fitted on the {league.test_start} rows before {y.row_name(league.test_start)}, "
+        f"and scored on the same {len(scored)} rows, from {first} to {last}."
+    )
+    yield _section("League table", league.verdict(), _table(league.table, COLUMNS))
+    yield _note(
+        "A higher log-likelihood is better; lower is better for regret, MSE, QLIKE and risk. Risk is the yearly "
+        "standard deviation of the minimum-variance portfolio, and bias is that over its forecast. Bias and the "
+        "Mahalanobis ratio should be 1. The p-value is Diebold and Mariano's, against the first row."
+    )
+    note = "A steady climb is a lasting edge; a jump is one event. A line far below the rest runs off the chart."
+    yield _section("Cumulative log-likelihood advantage", note, _svg(plots.advantage(league)))
+    note = "How far each fell short of the best constant covariance for the period, chosen with hindsight."
+    if league.regret.isna().all(axis=None):
+        note = (
+            "No period has enough rows for a covariance of its own, so this is the shortfall from its best predictor."
+        )
+    yield _section("Regret over time", note, _svg(plots.regret(league)))
+    yield _section("Volatilities", f"As {best} forecast them, in the data's units.", _svg(plots.volatilities(league)))
+    yield _section(
+        "Correlations", f"As {best} forecast them for {last}.", _svg(plots.correlation(league.last_forecast()))
+    )
+    combinations = [name for name in league.table.index if league.weights(name) is not None]
+    for name in combinations:
+        yield _section("Combination weights", f"The experts of {name}.", _svg(plots.weights(league, name)))
+    if not combinations:
+        yield _section("Combination weights", "None of these predictors is a combination.", "")
+    found = league.calibration()
+    yield _section("Calibration", "To the right of 1, risk was understated.", _svg(plots.calibration(league)))
+    yield _note(
+        f"For {best}. Losses should pass the value at risk on 1% of rows, and a small p says that they did not."
+    )
+    yield _table(found.summary, _CALIBRATION)
+    yield f"<details><summary>Each asset</summary>{_table(found.assets, _CALIBRATION)}</details>"
+
+
+def _section(title: str, note: str, body: str) -> str:
+    return f"<h2>{_text(title)}</h2>\n{_note(note)}{body}\n"
+
+
+def _note(text: str) -> str:
+    return f"<p>{_text(text)}</p>\n"
+
+
+def _table(table: pd.DataFrame, columns: dict[str, tuple[str, str]]) -> str:
+    def row(name: Any, cells: Iterable[str], tag: str) -> str:
+        return f"<tr><th>{_text(name)}</th>{''.join(f'<{tag}>{_text(own)}</{tag}>' for own in cells)}</tr>\n"
+
+    head = row(table.index.name, (title for title, _ in columns.values()), "th")
+    body = (
+        row(name, (cell(own[key], form) for key, (_, form) in columns.items()), "td") for name, own in table.iterrows()
+    )
+    return f'<div class="table"><table><thead>{head}</thead><tbody>{"".join(body)}</tbody></table></div>\n'
+
+
+def _svg(figure: plots.Figure) -> str:
+    drawing = io.StringIO()
+    with plots.style(), warnings.catch_warnings():
+        from matplotlib import rcParams
+
+        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text, with its own fonts
+        rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "covjax"})
+        figure.savefig(drawing, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    return re.sub(r"^.*?<svg ", '<svg role="img" ', drawing.getvalue(), count=1, flags=re.DOTALL)
+
+
+def _text(value: Any) -> str:
+    return html.escape(printable(value))
