@@ -10,9 +10,9 @@ from bench.data import Library
 from bench.timing import machine
 
 SECTIONS = (
-    *("speed", "gradients", "scaling", "updates", "fitting", "regret", "accuracy", "forgetting"),
+    *("speed", "gradients", "scaling", "updates", "fitting", "tables", "accuracy", "forgetting"),
     *("features", "residuals", "whitener", "recovery", "variational", "protocol", "spreads"),
-    *("large", "ranks", "universe", "intraday", "precision"),
+    *("large", "ranks", "universe", "intraday", "precision", "decisions", "daily"),
 )
 
 

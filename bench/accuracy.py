@@ -8,7 +8,7 @@ import pandas as pd
 import covjax as cj
 from bench import peers
 from bench.data import Library
-from bench.regret import SETUPS
+from bench.tables import SETUPS
 from bench.timing import header, row
 from covjax.predictors.moving.iewma import DAILY_PAIRS
 
@@ -30,7 +30,7 @@ def league(name: str, y: pd.DataFrame) -> pd.DataFrame:
     y = y.iloc[-6000:] if name == "49 industries" else y
     half = len(y) // 2
     auto, tuned = cj.fit(cj.auto(), y.iloc[:half]), cj.tune(cj.iewma(63, 125), y.iloc[:half])
-    pairs = SETUPS[name][-1] if name == "5 factors" else DAILY_PAIRS
+    pairs = SETUPS[name].pairs if name == "5 factors" else DAILY_PAIRS
     models = {
         "auto, as a Gaussian": auto.inner.inner,
         "CM-IEWMA, clipped": cj.cm_iewma(pairs, clip=4.2, loading=0.05),

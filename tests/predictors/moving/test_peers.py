@@ -6,7 +6,7 @@ from cvx.covariance.combination import from_ewmas
 from cvx.covariance.ewma import _ewma_cov, iterated_ewma
 
 import covjax as cj
-from bench import regret
+from bench import tables
 from bench.data import FILES
 from tests.samples import frame
 
@@ -64,6 +64,6 @@ def test_cm_iewma_has_an_objective_at_least_as_good_on_every_day(clip, mean):
     ("name", "expected"), [("5 factors", [0.63, 0.55, 0.45, 0.40]), ("49 industries", [22.33, 21.29, 20.09, 18.81])]
 )
 def test_mean_regrets_match_an_independent_implementation(public_data, name, expected):
-    models = regret.predictors(name)
-    table = cj.compare(models, public_data(FILES[name]), test_start=regret.SETUPS[name][0])
+    models = tables.moving(tables.SETUPS[name])
+    table = cj.compare(models, public_data(FILES[name]), test_start=tables.SETUPS[name].start)
     np.testing.assert_allclose(table["regret"][list(models)], expected, atol=0.02)
