@@ -17,8 +17,12 @@ import covjax as cj
 from bench.data import FILES
 
 _FRENCH = "https://mba.tuck.dartmouth.edu/pages/faculty/ken.french/ftp/{}_CSV.zip".format
-_FIVE_FACTORS = _FRENCH("F-F_Research_Data_5_Factors_2x3_daily")
-_JOHANSSON = "https://raw.githubusercontent.com/cvxgrp/cov_pred_finance/main/{}".format
+_CVXGRP = "https://raw.githubusercontent.com/cvxgrp/{}/{}/{}".format
+_PINS = {
+    "ETFs": "390b1fa04b6780bb40dfbe2ab2c20cd7a8a07f97",
+    "stocks": "9c1f8396c064ee3c58c07ef7302432b1f18dad1e",
+    "factors": "ef64fa707751a537a907e75dc83ef4b75787d9a0",
+}
 _CURRENCIES = [
     "USD",
     "JPY",
@@ -47,12 +51,12 @@ _CURRENCIES = [
 
 
 class Recipe(NamedTuple):
-    addresses: tuple[str, ...]
-    convert: Callable[..., pd.DataFrame]  # from the downloaded files
+    address: str
+    convert: Callable[[Path], pd.DataFrame] | None = None  # None keeps the file as it is
 
 
-def _french(first: str, last: str) -> Callable[..., pd.DataFrame]:
-    return lambda *paths: pd.concat([cj.read(path, percent=True, table=1) for path in paths], axis=1).loc[first:last]
+def _french(first: str, last: str) -> Callable[[Path], pd.DataFrame]:
+    return lambda path: cj.read(path, percent=True, table=1).loc[first:last]
 
 
 def _euro_returns(path: Path) -> pd.DataFrame:
@@ -62,20 +66,17 @@ def _euro_returns(path: Path) -> pd.DataFrame:
 
 
 RECIPES = {
-    FILES["5 factors"]: Recipe((_FIVE_FACTORS,), _french("1963-07", "2022")),
-    FILES["49 industries"]: Recipe((_FRENCH("49_Industry_Portfolios_daily"),), _french("1969-07", "2021")),
-    FILES["factors and industries"]: Recipe(
-        (
-            _FIVE_FACTORS,
-            *map(_FRENCH, ("F-F_Momentum_Factor_daily", "10_Industry_Portfolios_daily")),
-            *map(_FRENCH, ("F-F_LT_Reversal_Factor_daily", "F-F_ST_Reversal_Factor_daily")),
-        ),
-        lambda *paths: _french("1963-07", "2020-10")(*paths).drop(columns="RF"),
+    FILES["5 factors"]: Recipe(_FRENCH("F-F_Research_Data_5_Factors_2x3_daily"), _french("1963-07", "2022")),
+    FILES["49 industries"]: Recipe(_FRENCH("49_Industry_Portfolios_daily"), _french("1969-07", "2021")),
+    FILES["18 ETFs"]: Recipe(_CVXGRP("cov_pred_finance", _PINS["ETFs"], "experiments/data/ETF_data.csv")),
+    FILES["25 stocks"]: Recipe(
+        _CVXGRP("cov_pred_finance", _PINS["stocks"], "Experiments/data/SP500_top25_adjusted.csv")
     ),
-    FILES["23 currencies"]: Recipe(("https://www.ecb.europa.eu/stats/eurofxref/eurofxref-hist.zip",), _euro_returns),
-    FILES["VIX"]: Recipe(
-        ("https://cdn.cboe.com/api/global/us_indices/daily_prices/VIX_History.csv",),
-        lambda path: cj.read(path, day_first=False),
+    FILES["factors and industries"]: Recipe(_CVXGRP("covpred", _PINS["factors"], "examples/data/factors.csv")),
+    FILES["23 currencies"]: Recipe("https://www.ecb.europa.eu/stats/eurofxref/eurofxref-hist.zip", _euro_returns),
+    FILES["VIX"]: Recipe("https://cdn.cboe.com/api/global/us_indices/daily_prices/VIX_History.csv", cj.read),
+    "communities_crime.csv": Recipe(
+        "https://archive.ics.uci.edu/ml/machine-learning-databases/communities/communities.data"
     ),
 }
 
@@ -91,17 +92,18 @@ def download(folder: Path, recipes: dict[str, Recipe]) -> list[str]:
     """Write each file that the folder lacks, and give the names of those that failed."""
     folder.mkdir(parents=True, exist_ok=True)
     failed = []
-    for name, (addresses, convert) in recipes.items():
+    for name, (address, convert) in recipes.items():
         if (folder / name).exists():
             continue
         try:
             with tempfile.TemporaryDirectory(dir=folder) as scratch:
-                paths = [fetch(address, Path(scratch, str(k))) for k, address in enumerate(addresses)]
-                convert(*paths).to_csv(Path(scratch, name))
-                Path(scratch, name).replace(folder / name)
+                path = fetch(address, Path(scratch, name))
+                if convert is not None:
+                    convert(path).to_csv(path)
+                path.replace(folder / name)
             print(f"Wrote {folder / name}")
         except (OSError, ValueError, KeyError) as error:
-            print(f"Could not get {name} from {addresses[0]}: {error}", file=sys.stderr)
+            print(f"Could not get {name} from {address}: {error}", file=sys.stderr)
             failed.append(name)
     return failed
 

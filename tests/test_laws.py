@@ -86,7 +86,7 @@ CLEAN, GAPPY = returns(), with_gaps(returns())
 X = features()
 
 
-@pytest.fixture(params=CASES)
+@pytest.fixture(params=CASES, scope="module")  # so that one worker takes a case, and compiles it once
 def case(request):
     return request.param
 

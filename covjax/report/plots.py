@@ -1,6 +1,7 @@
 """Pictures of a comparison, a forecast or a backtest. Each is a matplotlib Figure, and needs the `plots` extra."""
 
 import functools
+import io
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec
 
@@ -160,7 +161,13 @@ def _series(path: Any) -> pd.Series:
 def _axes(label: str, size: tuple[float, float] = (9, 3.4)) -> Any:
     axes = require("matplotlib.figure", "plots", "Plotting").Figure(size, layout="constrained").subplots()
     axes.set_ylabel(label)
+    axes.figure._repr_png_ = functools.partial(_png, axes.figure)  # notebooks show only pyplot's figures unaided
     return axes
+
+
+def _png(figure: Figure) -> bytes:
+    figure.savefig(image := io.BytesIO(), format="png")
+    return image.getvalue()
 
 
 def _lines(values: pd.DataFrame, label: str) -> Any:
