@@ -12,7 +12,7 @@ from bench.timing import machine
 SECTIONS = (
     *("speed", "gradients", "scaling", "updates", "fitting", "tables", "accuracy", "forgetting"),
     *("features", "residuals", "whitener", "recovery", "variational", "protocol", "spreads"),
-    *("large", "ranks", "universe", "intraday", "precision", "decisions", "daily"),
+    *("large", "ranks", "universe", "intraday", "precision", "decisions", "daily", "example"),
 )
 
 

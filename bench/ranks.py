@@ -2,7 +2,7 @@
 
 import covjax as cj
 from bench.data import FILES, Library
-from bench.timing import header, row
+from bench.timing import header, row, save_svg
 
 RANKS = (2, 5, 10, 20, 40, 70)
 _ASSETS, _TEST_ROWS = 238, 1000  # the paper's number of stocks
@@ -33,7 +33,6 @@ def run(library: Library) -> None:
 
 
 def plot(curves: dict[str, list[float]], dense: float) -> None:
-    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
     figure = Figure((6.5, 3.6), layout="constrained")
@@ -43,5 +42,4 @@ def plot(curves: dict[str, list[float]], dense: float) -> None:
     axes.axhline(dense, color="grey", linestyle="--", label="iewma, dense")
     axes.set(xlabel="factors", ylabel="log-likelihood a day")
     axes.legend(frameon=False, loc="center right")
-    with rc_context({"svg.fonttype": "none"}):
-        figure.savefig("ranks.svg", metadata={"Date": None, "Creator": None})
+    save_svg(figure, "ranks.svg")

@@ -1,4 +1,4 @@
-"""Clocks, fresh processes and tables."""
+"""Clocks, fresh processes, tables and plots."""
 
 import multiprocessing
 import os
@@ -44,6 +44,13 @@ def header(*titles: str) -> None:
 
 def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def save_svg(figure: Any, name: str) -> None:
+    from matplotlib import rc_context
+
+    with rc_context({"svg.fonttype": "none"}):
+        figure.savefig(name, metadata={"Date": None, "Creator": None})
 
 
 def _forget_cache() -> None:

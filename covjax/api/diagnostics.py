@@ -13,6 +13,7 @@ from covjax.api.tables import Table
 from covjax.core.decays import Sigmoid
 from covjax.core.predictor import Predictor
 from covjax.core.trees import is_traced, nodes
+from covjax.predictors.factors.model import FactorModel
 from covjax.predictors.moving.correlations import MovingCorrelation
 from covjax.predictors.whitening.regression import Regression
 from covjax.predictors.wishart.process import WishartProcess
@@ -55,8 +56,13 @@ def warn_about_data(y: Table) -> None:
 def warn_about_memory(predictor: Predictor, y: Table) -> None:
     """Warn if a predictor remembers fewer rows than there are assets."""
     assets = y.values.shape[1]
+    of_factors = {id(part) for model in nodes(predictor, FactorModel) for part in nodes(model, MovingCorrelation)}
     for part in nodes(predictor, MovingCorrelation):
-        if not is_traced(part) and (span := float(part.decay.span)) < assets <= len(y.values):
+        if (
+            id(part) not in of_factors
+            and not is_traced(part)
+            and (span := float(part.decay.span)) < assets <= len(y.values)
+        ):
             warn(
                 f"A correlation estimate remembers about {span:.0f} rows, fewer than the {assets} assets "
                 f"({listing(y.labels.columns)}), so it is shrunk towards zero. Use a longer window or half-life."

@@ -20,7 +20,7 @@ from covjax.io.dates import show
 from covjax.io.writing import write_table
 from covjax.tuning.space import hyperparameters
 
-_WIDEST_MATRIX = 10
+_WIDEST_MATRIX, _MOST_LINES = 10, 60
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -88,7 +88,8 @@ def text(law: LabelledForecast, periods_per_year: float) -> str:
     for row, (_, line) in zip(rows, others.iterrows(), strict=True):
         row += [f"{line.mean():.2f}", *_extreme(line, line.idxmax()), *_extreme(line, line.idxmin())]
     header += ["mean corr.", "highest", "with", "lowest", "with"]
-    return table(header, rows) + "\nFor every correlation, use `covjax predict` with --json or -o."
+    rest = f"For the other {len(rows) - _MOST_LINES} assets, and" if len(rows) > _MOST_LINES else "For"
+    return f"{table(header, rows[:_MOST_LINES])}\n{rest} every correlation, use `covjax predict` with --json or -o."
 
 
 def _extreme(correlations: pd.Series, asset: Any) -> list[str]:

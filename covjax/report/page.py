@@ -23,7 +23,8 @@ h1 { font-size: 1.6em; margin-bottom: .2em } h2 { font-size: 1.15em; margin: 2em
 p { margin: .3em 0 .8em; color: #465063 } svg { width: 100%; height: auto; max-height: 660px }
 .table { overflow-x: auto } table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 th, td { padding: .3em .6em; text-align: right; border-bottom: 1px solid #dde2ea; overflow-wrap: normal }
-td { white-space: nowrap } tr > :first-child { text-align: left } thead th { vertical-align: bottom; font-size: .9em }
+td, tbody th { white-space: nowrap }
+tr > :first-child { text-align: left } thead th { vertical-align: bottom; font-size: .9em }
 summary { cursor: pointer; margin: .6em 0 }
 """
 _CALIBRATION = {

@@ -141,6 +141,9 @@ def calibration(league: League) -> Figure:
                 middle, place + 0.22 * (k - 1), None, [[middle - low], [high - middle]], fmt="o", color=f"C{k}", ms=4
             )
     axes.axvline(1, color="grey", lw=0.8)
+    if axes.get_xlim()[1] > 3:  # one far out would crowd the rest
+        axes.set_xscale("log", base=2)
+        axes.xaxis.set_major_formatter("{x:g}")
     axes.set_yticks(range(len(names)), map(_short, names), parse_math=False)
     axes.set(xlabel="realised risk over forecast risk; bars span 90% of them", ylim=(len(names) - 0.5, -0.5))
     return _legend(axes, list(handles.values()), list(handles))

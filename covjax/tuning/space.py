@@ -71,7 +71,7 @@ def choose(predictor: Predictor, free: Names | None = None, frozen: Names = (), 
     names = [name for name in found if name in wanted and name not in held]
     if free is not None and names and all(_is_off(found[name]) for name in names):
         raise ValueError(f"{names[0]} is 0, which turns it off. To tune it, start it above 0.")
-    limits = dict.fromkeys(names, (-np.inf, np.inf))
+    limits = {name: (0.0, 0.0) if _is_off(found[name]) else (-np.inf, np.inf) for name in names}  # for scattered starts
     for pattern, pair in (bounds or {}).items():
         limits |= {name: _raw_bounds(found[name], pair, pattern) for name in _matching(pattern, found)}
     sizes = [np.size(_raw(found[name])) for name in names]

@@ -116,3 +116,10 @@ def test_the_gradient_through_an_inner_fit_matches_finite_differences(x64):
 def test_bad_options_are_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         cj.tune(cj.ewma(20), Y, **options)
+
+
+def test_an_option_that_is_off_stays_off_under_several_starts():
+    assert (
+        cj.hyperparameters(cj.tune(cj.ewma(2), returns(), bounds={"halflife": (1, 2)}, starts=4))["correlation.loading"]
+        == 0
+    )

@@ -83,3 +83,8 @@ def test_a_path_too_large_is_refused_and_keep_is_the_way_round():
     whole, some = (cj.forecast(cj.iewma(10, 30), frame(), keep=keep) for keep in (None, ["2020-07-28", 50]))
     pd.testing.assert_frame_equal(some.covariance, whole[[50, 149]].covariance)
     assert len(cj.forecast(cj.iewma(10, 30), frame(), keep="M")) == 7
+
+
+@pytest.mark.filterwarnings("error::covjax.DataWarning")
+def test_the_factors_memory_need_not_cover_the_assets():
+    assert np.isfinite(cj.loss(cj.factor(cj.ewma(2), 2), np.random.default_rng(0).normal(size=(150, 30))))
