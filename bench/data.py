@@ -31,14 +31,18 @@ class Library:
     folder: Path | None
 
     def real(self, name: str) -> pd.DataFrame | None:
-        if self.folder is None or not (self.folder / FILES[name]).exists():
-            return None
-        return cj.read(self.folder / FILES[name]).drop(columns="RF", errors="ignore")
+        return None if (whole := self._whole(name)) is None else whole.drop(columns="RF", errors="ignore")
+
+    def risk_free(self) -> pd.Series | None:
+        return None if (whole := self._whole("5 factors")) is None else whole["RF"]
 
     def for_timing(self, name: str) -> tuple[str, pd.DataFrame]:
         """The real file, or simulated returns of its shape, with a label that says which."""
         real = self.real(name)
         return (f"{name} (simulated)", simulated(*SHAPES[name])) if real is None else (name, real)
+
+    def _whole(self, name: str) -> pd.DataFrame | None:
+        return cj.read(self.folder / FILES[name]) if self.folder and (self.folder / FILES[name]).exists() else None
 
 
 def simulated(rows: int, assets: int, seed: int = 0) -> pd.DataFrame:

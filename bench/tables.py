@@ -77,21 +77,21 @@ def refitted(model: cj.Predictor, window: int, y: pd.DataFrame, start: str) -> c
 
 def run(library: Library) -> None:
     for name, setup in SETUPS.items():
-        if (y := library.real(name)) is None:
-            print(f"Skipped: --data has no {FILES[name]}.")
+        if (y := library.real(name)) is None or (cash := library.risk_free()) is None:
+            print(f"Skipped: --data needs {FILES[name]}, and {FILES['5 factors']} for its risk-free rate.")
             continue
         with warnings.catch_warnings(action="ignore", category=cj.DataWarning):
             yearly = {title: refitted(make(), window, y, setup.start) for title, (make, window) in _REFITTED.items()}
         models = moving(setup) | yearly
         league = cj.compare(models, y, test_start=setup.start, full_output=True)
         rule = cj.minimum_variance(leverage=1.6, bounds=setup.bounds, target=setup.target)
-        header(name, "regret: mean / deviation / worst", "MSE × 1e4", "minimum variance: return / risk, %")
+        header(name, "regret: mean / deviation / worst", "MSE × 1e4", "minimum variance: return over cash / risk, %")
         for title, model in models.items():
-            regret, summary = league.regret[title], cj.backtest(model, y, None, rule, start=setup.start).summary
+            regret, result = league.regret[title], cj.backtest(model, y, None, rule, start=setup.start, risk_free=cash)
             ours = (
                 f"{regret.mean():.2f} / {regret.std():.2f} / {regret.max():.1f}",
                 f"{1e4 * league.table.loc[title, 'mse']:.3g}",
-                f"{100 * summary['return']:.1f} / {100 * summary['risk']:.1f}",
+                f"{25200 * (result.returns - cash).mean():.1f} / {100 * result.summary['risk']:.1f}",
             )
             printed = PRINTED[name].get(title, ("", "", ""))
             row(title, *(own + f" ({theirs})" * bool(theirs) for own, theirs in zip(ours, printed, strict=True)))

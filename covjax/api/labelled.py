@@ -225,7 +225,7 @@ def match_columns(y: Any, expected: Labels) -> tuple[np.ndarray, Labels]:
     """The numbers of y in the expected order of columns, and the labels of its rows."""
     table = as_table(y, "y")
     ours, theirs = list(expected.columns), list(table.labels.columns)
-    if Labels in (type(expected), type(table.labels)):
+    if not (expected.are_named and table.labels.are_named):
         return table.values, table.labels
     if odd := [name for name in ours + theirs if name not in ours or name not in theirs]:
         raise ValueError(f"y and the forecast have different columns: {listing(odd)}. Give the same ones.")

@@ -19,6 +19,11 @@ class Labels:
     columns: Any
 
     @property
+    def are_named(self) -> bool:
+        """False for the columns of a plain array, which go by position."""
+        return type(self) is not Labels
+
+    @property
     def names(self) -> list[Any]:
         return self.columns.tolist() if isinstance(self.columns, pd.Index) else list(self.columns)
 
@@ -80,6 +85,9 @@ class PandasLabels(Labels):
     @property
     def row_labels(self) -> Any:
         return self.index
+
+    def with_columns(self, columns: Sequence[Any]) -> Self:
+        return replace(self, columns=columns if isinstance(columns, pd.Index) else pd.Index(columns))
 
     def take(self, rows: Positions) -> Self:
         return replace(self, index=self.index[rows])

@@ -20,7 +20,7 @@ def in_column_order(tree: Any, labels: Labels) -> Any:
     """With whatever was given by name put in the order of the columns."""
 
     def order(given: PerAsset) -> PerAsset:
-        if given.names is None or type(labels) is Labels:
+        if given.names is None or not labels.are_named:
             return given
         places = {name: place for place, name in enumerate(given.names)}
         if odd := [name for name in labels.columns if name not in places]:

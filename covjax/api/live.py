@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from covjax.api import alignment, checks, diagnostics, streaming
+from covjax.api.feed import Feed
 from covjax.api.history import History
 from covjax.api.inputs import Holder, Inputs, prepare, unwrapped
 from covjax.api.labels import Labels, PandasLabels, listing
 from covjax.api.running import Pinned, Runner, in_float64, run_directly, to_numpy
-from covjax.api.tables import Table, as_table
+from covjax.api.tables import Table, as_batch, as_table
 from covjax.api.verbs import Where, checked_law, hand_back
 from covjax.api.widening import widen
 from covjax.core.devices import Device
@@ -20,16 +21,6 @@ from covjax.core.predictor import Predictor
 from covjax.core.trees import map_nodes
 from covjax.io.prices import as_returns
 from covjax.tuning.auto import Auto
-
-
-@dataclass(frozen=True)
-class Feed:
-    """How a live model's features arrive."""
-
-    names: tuple[Any, ...]
-    by_name: bool
-    lagged: bool
-    following: Any  # those of the next row, if they are known
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,7 +72,7 @@ class LiveModel(Holder):
 
     def update(self, y: Any, x: Any = None, *, allow_levels: bool = False) -> Self:
         """The model after these rows, as `covjax.update` describes."""
-        given = as_table(_as_rows(y), "y")
+        given = as_table(as_batch(y), "y")
         given = given._replace(values=np.asarray(given.values, np.float64))
         checks.check_finite(given, "y")
         model = self._with_room_for(given)
@@ -99,10 +90,12 @@ class LiveModel(Holder):
     def predictor_for(self, y: Table) -> Predictor:
         if y.dates is not None and self.history.stamps is not None and not self._seen(y):
             raise ValueError("These rows all come after the model's. To carry on from its state, call covjax.update.")
-        by_name = Labels not in (type(self.labels), type(y.labels))
-        if by_name and self.predictor.has_coefficients and list(y.labels.columns) != self.assets:
+        if self._goes_by_name(y) and self.predictor.has_coefficients and list(y.labels.columns) != self.assets:
             raise ValueError(f"The model was fitted on {listing(self.assets)}, in that order. Pass y[model.assets].")
         return self.predictor
+
+    def _goes_by_name(self, y: Table) -> bool:
+        return self.labels.are_named and y.labels.are_named
 
     def _seen(self, y: Table) -> int:
         """How many of the rows, which are the first ones, are not new."""
@@ -113,7 +106,7 @@ class LiveModel(Holder):
         return Table(self.history.values, self.labels, self.history.dates)
 
     def _with_room_for(self, y: Table) -> Self:
-        if Labels in (type(self.labels), type(y.labels)):
+        if not self._goes_by_name(y):
             return self
         own, names = set(self.assets), y.labels.names
         if own.issuperset(names):
@@ -139,24 +132,24 @@ class LiveModel(Holder):
             f"{listing(new)} joined the model, with no history. If that is a new name for an asset, rename it."
         )
         prices = None if self.prices is None else np.append(self.prices, [np.nan] * len(new))
-        labels, history = _labels(self.labels, self.assets + new), self.history.widened(n)
+        labels, history = self.labels.with_columns(self.assets + new), self.history.widened(n)
         return replace(self, predictor=wider[0], state=wider[1], labels=labels, history=history, prices=prices)
 
     def _in_own_order(self, y: Table) -> tuple[Table, np.ndarray]:
         """With NaN for the assets that it lacks; and which it has."""
         assets, names = self.assets, y.labels.names
-        if Labels in (type(self.labels), type(y.labels)) and len(names) != len(assets):
+        if not self._goes_by_name(y) and len(names) != len(assets):
             raise ValueError(
                 f"The model has {len(assets)} assets, but the rows have {len(names)}. Without names, give all."
             )
-        if names == assets or Labels in (type(self.labels), type(y.labels)):
+        if names == assets or not self._goes_by_name(y):
             return y, np.ones(len(assets), bool)
         place = {name: position for position, name in enumerate(names)}
         places = np.array([place.get(name, -1) for name in assets])
         if (left := (places < 0) & ~np.isnan(self.history.values[-1])).any():
             diagnostics.warn(f"The new rows lack {listing(self._recent().names(left))}, which count as not observed.")
         values = np.where(places < 0, np.nan, y.values[:, places])
-        return Table(values, _labels(y.labels, assets), y.dates), places >= 0
+        return Table(values, y.labels.with_columns(assets), y.dates), places >= 0
 
     def _from_prices(self, prices: Table) -> tuple[Self, Table]:
         """Their own price on the model's last date outranks the model's, as histories are adjusted whole."""
@@ -171,7 +164,11 @@ class LiveModel(Holder):
         return replace(self, prices=traded.to_numpy()[-1] if len(traded) else self.prices), table
 
     def _advanced(self, y: Table, x: Any, allow_levels: bool) -> Self:
-        stamps, (features, feed) = self.history.stamps_of(y.dates), self._features(y, x)
+        if (x is None) != (self.feed is None):
+            wanted = f"needs x, with {listing(self.feed.names)}" if self.feed else "has no features, so it takes no x"
+            raise ValueError(f"This model {wanted}.")
+        stamps = self.history.stamps_of(y.dates)
+        features, feed = (None, None) if self.feed is None else self.feed.take_in(y, as_table(as_batch(x), "x"))
         if not allow_levels:
             self.history.check_unit(y.values)
         if stamps is not None:
@@ -179,33 +176,6 @@ class LiveModel(Holder):
         with in_float64(self.device):
             state = streaming.advance(self.runner, self.predictor, y.values, features, self.state)
         return replace(self, state=state, history=self.history.after(y.values, stamps), feed=feed)
-
-    def _features(self, y: Table, x: Any) -> tuple[np.ndarray | None, Feed | None]:
-        if self.feed is None or x is None:
-            if self.feed is not None or x is not None:
-                wanted = (
-                    f"needs x, with {listing(self.feed.names)}"
-                    if self.feed
-                    else "was made with no features, so it takes no x"
-                )
-                raise ValueError(f"This model {wanted}.")
-            return None, None
-        table, names = as_table(_as_rows(x), "x"), list(self.feed.names)
-        columns = list(table.labels.columns)
-        if self.feed.by_name and type(table.labels) is not Labels and set(names) <= set(columns):
-            table = Table(
-                table.values[:, [columns.index(name) for name in names]], _labels(table.labels, names), table.dates
-            )
-        elif len(columns) != len(names) or (self.feed.by_name and type(table.labels) is not Labels):
-            raise ValueError(
-                f"The model reads the features {listing(names)}, but x has {listing(columns)}. Give those."
-            )
-        checks.check_finite(table, "x")
-        aligned, following = alignment.align_features(y, table, self.feed.lagged)
-        values = np.array(aligned.values, np.float64)
-        if self.feed.lagged and self.feed.following is not None:
-            values[0] = self.feed.following
-        return values, replace(self.feed, following=following)
 
 
 def live(
@@ -229,7 +199,7 @@ def live(
         table = as_table(y, "y")
         frame = pd.DataFrame(np.asarray(table.values), table.row_index, table.labels.columns)
         y, latest = as_returns(frame), frame.dropna(how="all").to_numpy()[-1]
-        y = y.to_numpy() if type(table.labels) is Labels else y
+        y = y if table.labels.are_named else y.to_numpy()
     inputs = prepare(y, x, device, allow_levels, lagged=lagged).on_host()
     named = x is not None and (hasattr(x, "columns") or isinstance(x, pd.Series))
     return start_live(unwrapped(p, inputs), inputs, latest, lagged, named)
@@ -250,14 +220,3 @@ def start_live(
     feed = inputs.x and Feed(tuple(inputs.x.labels.columns), named_features, lagged, inputs.following)
     labels = y.labels.take(np.array([len(values) - 1]))
     return LiveModel(predictor, state, labels, history, feed, prices, {}, inputs.device, runner)
-
-
-def _as_rows(rows: Any) -> Any:
-    """One row on its own becomes a table of one. A Series that runs over dates is one column."""
-    if isinstance(rows, pd.Series) and not isinstance(rows.index, pd.DatetimeIndex | pd.PeriodIndex):
-        return rows.to_frame().T
-    return np.asarray(rows)[None] if not hasattr(rows, "to_frame") and np.ndim(rows) == 1 else rows
-
-
-def _labels(labels: Labels, columns: list[Any]) -> Labels:
-    return labels.with_columns(pd.Index(columns) if isinstance(labels, PandasLabels) else columns)

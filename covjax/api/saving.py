@@ -14,9 +14,10 @@ import numpy as np
 import pandas as pd
 
 from covjax.api import diagnostics
+from covjax.api.feed import Feed
 from covjax.api.history import History
 from covjax.api.labels import Labels, PandasLabels
-from covjax.api.live import Feed, LiveModel
+from covjax.api.live import LiveModel
 from covjax.api.running import in_float64
 from covjax.api.widening import with_fixed_form
 from covjax.core.pieces import first_state
@@ -95,7 +96,7 @@ def _without_optimizer(part: WishartProcess) -> WishartProcess:
 
 def _record(model: LiveModel) -> dict[str, Any]:
     return {
-        "assets": None if type(model.labels) is Labels else model.assets,
+        "assets": model.assets if model.labels.are_named else None,
         "state": {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(model.state)},
         "history": model.history._asdict(),
         "features": model.feed and dataclasses.asdict(model.feed),

@@ -55,6 +55,13 @@ def as_table(data: Any, name: str) -> Table:
     return table
 
 
+def as_batch(rows: Any) -> Any:
+    """One row on its own becomes a table of one. A Series that runs over dates is one column."""
+    if isinstance(rows, pd.Series) and not isinstance(rows.index, pd.DatetimeIndex | pd.PeriodIndex):
+        return rows.to_frame().T
+    return np.asarray(rows)[None] if not hasattr(rows, "to_frame") and np.ndim(rows) == 1 else rows
+
+
 def as_numbers(data: Any, name: str) -> Float[Any, "..."]:
     """A JAX array as it is, and anything else as NumPy float64."""
     if isinstance(data, str) or hasattr(data, "__fspath__"):

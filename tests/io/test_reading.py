@@ -110,6 +110,8 @@ def test_any_bytes_give_numbers_or_an_error_that_names_the_file(saved, content):
     [
         "A,B\n1,2\n3,4\n",
         ",A,B\n0,1,2\n1,3,4\n",
+        "Day,A,B\n1,1,2\n2,3,4\n",
+        "timestamp,A,B\n1700000000,1,2\n1700086400,3,4\n",
         "d,A,B\n20200102,1,2\n20200103,3,4\n",
         ",Date,A,B\n0,2020-01-02,1,2\n1,2020-01-03,3,4\n",
         "A,B,Date\n1,2,43832\n3,4,43833\n",
@@ -195,8 +197,9 @@ def test_what_is_in_doubt_names_the_option_that_settles_it(saved, text, message,
         (gzip.compress(b"date,A\n2020-01-02,0.1\n", mtime=0)[:-6], "damaged"),
         (gzip.compress(b"0" * 3_000_000, mtime=0), "limit of 1 MB"),
         (b"PAR1 and no more", "damaged"),
+        ("Date,A\nMärz 2024,1.5\n".encode(), "line 2: 'März 2024' is not a date"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_an_unreadable_file_is_an_error_that_names_the_place(saved, content, message):
     with pytest.raises(ValueError, match=message):

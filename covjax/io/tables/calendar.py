@@ -68,6 +68,8 @@ def _iso(cell: str, day_first: bool | None) -> str:
         return cell
     if re.fullmatch(r"\d{6}", cell):
         return f"{cell[:4]}-{cell[4:]}"
+    if re.fullmatch(r"\d{9,10}|\d{12,13}", cell) and not re.fullmatch(r"(19|20)\d{10}", cell):  # Unix time
+        return pd.Timestamp(int(cell), unit="s" if len(cell) < 12 else "ms").isoformat()
     if is_serial(cell):
         return (pd.Timestamp("1899-12-30") + pd.Timedelta(seconds=round(86400 * float(cell)))).isoformat()
     if found := YEAR_LAST.fullmatch(cell):

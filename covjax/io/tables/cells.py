@@ -8,7 +8,7 @@ MISSING = frozenset(
     | {"#n/a", "#na", "#n/a n/a", "missing", "\\n"}
 )
 DATE_NAMES = frozenset(
-    {"date", "dates", "day", "time", "datetime", "timestamp", "month", "year", "period", "datum", "fecha", "data"}
+    {"date", "dates", "day", "time", "datetime", "timestamp", "month", "year", "period", "datum", "fecha"}
     | {"caldt", "observation_date", "time_period", "trade_date", "trade date", "as of", "asof"}
 )
 

@@ -53,9 +53,9 @@ def _date_column(grid: Grid) -> tuple[int | None, bool]:
     spelled = Counter(place for cells in rows for place, cell in enumerate(cells) if is_date(cell))
     digits = Counter(0 for cells in rows if _DIGIT_DATE.fullmatch(cells[0]))
     for line in sample[:30]:
-        for place in (place for place, cell in enumerate(line.cells) if cell.lower() in DATE_NAMES - {"data"}):
+        for place in (place for place, cell in enumerate(line.cells) if cell.lower() in DATE_NAMES):
             digits[place] = sum(
-                bool(re.fullmatch(r"\d{4,8}(\.\d+)?", cell)) for own in rows for cell in own[place : place + 1]
+                bool(re.fullmatch(r"\d{4,13}(\.\d+)?", cell)) for own in rows for cell in own[place : place + 1]
             )
     for counts, in_digits in ((spelled, False), (digits, True)):
         if counts and 2 * max(counts.values()) >= max(len(rows) - 5, 1):

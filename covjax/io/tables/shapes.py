@@ -10,7 +10,7 @@ import pandas as pd
 
 from covjax.io.dates import show
 from covjax.io.tables.calendar import as_dates, is_serial
-from covjax.io.tables.cells import is_missing, is_number
+from covjax.io.tables.cells import DATE_NAMES, is_missing, is_number
 from covjax.io.tables.layout import Block
 from covjax.io.tables.numbers import Columns, as_numbers
 from covjax.io.tables.options import Grid, Notes, Options
@@ -20,6 +20,7 @@ _RETURNS = ("return", "returns", "ret")
 _QUOTES = {"open", "high", "low"}
 _IDENTIFIERS = ("ticker", "symbol", "asset", "permno", "isin", "cusip", "sedol", "security", "id", "name", "variable")
 GENERIC_NAMES = frozenset((*_CLOSES, *_RETURNS, "value"))
+_ROW_NAMES = DATE_NAMES | {"", "index", "row", "#", "unnamed: 0"}  # of a column that only numbers the rows
 _SAMPLE_ROWS = 200
 
 
@@ -37,11 +38,15 @@ def frame_of(grid: Grid, block: Block, stem: str, options: Options, notes: Notes
     if dated is not None:
         index = as_dates(grid, cells[dated], lines, options, notes).rename(block.names[dated] or None)
     places = [place for place in range(len(cells)) if place != dated]
-    if places[:1] == [0] and not block.names[0] and all(map(str.isdigit, cells[0])):  # as pandas and R number rows
+    if places[:1] == [0] and block.names[0].lower() in _ROW_NAMES and all(map(str.isdigit, cells[0])):
         index, places = pd.Index([int(cell) for cell in cells[0]]) if index is None else index, places[1:]
     places = _one_field(block, [place for place in places if block.names[place] or any(cells[place])], options, notes)
     columns = _named(grid, {place: block.names[place] for place in places}, cells, options.repeated_names)
 
+    if dated is None and (unread := [name for name in columns if name.lower() in DATE_NAMES]):
+        raise ValueError(
+            f"{grid.place(lines[0])}: {columns[unread[0]][0]!r} is not a date. Write {unread[0]!r} as in 2019-06-28."
+        )
     owner = _asset_column(columns, index) if dated is not None else None
     if owner is not None:
         value = _value_column(
