@@ -10,7 +10,8 @@ from covjax.api import alignment, checks, diagnostics, streaming
 from covjax.api.feed import Feed
 from covjax.api.history import History
 from covjax.api.inputs import Holder, Inputs, prepare, unwrapped
-from covjax.api.labels import Labels, PandasLabels, listing
+from covjax.api.labels import Labels, listing
+from covjax.api.quotes import continued, first_returns
 from covjax.api.running import Pinned, Runner, in_float64, run_directly, to_numpy
 from covjax.api.tables import Table, as_batch, as_table
 from covjax.api.verbs import Where, checked_law, hand_back
@@ -19,7 +20,6 @@ from covjax.core.devices import Device
 from covjax.core.parameters import row_count
 from covjax.core.predictor import Predictor
 from covjax.core.trees import map_nodes
-from covjax.io.prices import as_returns
 from covjax.tuning.auto import Auto
 
 
@@ -78,7 +78,8 @@ class LiveModel(Holder):
         model = self._with_room_for(given)
         table, present = model._in_own_order(given)
         if model.prices is not None:
-            model, table = model._from_prices(table)
+            table, latest = continued(table, model.prices, model.last_date)
+            model = replace(model, prices=latest)
         seen = self._seen(table)
         if seen:
             old, stamps = present & (np.arange(len(present)) < len(self.assets)), self.history.stamps_of(table.dates)
@@ -151,18 +152,6 @@ class LiveModel(Holder):
         values = np.where(places < 0, np.nan, y.values[:, places])
         return Table(values, y.labels.with_columns(assets), y.dates), places >= 0
 
-    def _from_prices(self, prices: Table) -> tuple[Self, Table]:
-        """Their own price on the model's last date outranks the model's, as histories are adjusted whole."""
-        frame, seen = pd.DataFrame(prices.values, prices.row_index, self.assets), self._seen(prices)
-        last = -1 if self.last_date is None else self.last_date
-        if last not in frame.index and seen < len(frame):
-            frame = pd.concat([frame[:seen], pd.DataFrame([self.prices], [last], self.assets), frame[seen:]])
-        traded = frame.dropna(how="all")
-        returns = as_returns(traded) if len(traded) > 1 else traded[:0]
-        dates = returns.index if isinstance(returns.index, pd.DatetimeIndex) else None
-        table = Table(returns.to_numpy(), PandasLabels(returns.columns, returns.index), dates)
-        return replace(self, prices=traded.to_numpy()[-1] if len(traded) else self.prices), table
-
     def _advanced(self, y: Table, x: Any, allow_levels: bool) -> Self:
         if (x is None) != (self.feed is None):
             wanted = f"needs x, with {listing(self.feed.names)}" if self.feed else "has no features, so it takes no x"
@@ -194,12 +183,7 @@ def live(
         prices: y, and every later update, holds prices, whose simple returns are forecast.
         lagged: each row of x is known only after y's of that date, and so serves the next.
     """
-    latest = None
-    if prices:
-        table = as_table(y, "y")
-        frame = pd.DataFrame(np.asarray(table.values), table.row_index, table.labels.columns)
-        y, latest = as_returns(frame), frame.dropna(how="all").to_numpy()[-1]
-        y = y if table.labels.are_named else y.to_numpy()
+    y, latest = first_returns(as_table(y, "y")) if prices else (y, None)
     inputs = prepare(y, x, device, allow_levels, lagged=lagged).on_host()
     named = x is not None and (hasattr(x, "columns") or isinstance(x, pd.Series))
     return start_live(unwrapped(p, inputs), inputs, latest, lagged, named)

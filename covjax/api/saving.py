@@ -112,7 +112,7 @@ def _restored(predictor: Predictor, record: dict[str, Any]) -> LiveModel:
         shapes = eqx.filter_eval_shape(first_state, with_fixed_form(predictor), n)
 
     def fill(path: Any, wanted: jax.ShapeDtypeStruct) -> np.ndarray:
-        leaf = np.asarray(saved[jax.tree_util.keystr(path)], wanted.dtype)
+        leaf = np.asarray(saved[jax.tree_util.keystr(path)])
         if leaf.shape != wanted.shape:
             raise ValueError(f"{jax.tree_util.keystr(path)} has shape {leaf.shape}, not {wanted.shape}")
         return leaf

@@ -8,7 +8,9 @@ from typing import Any
 from covjax.api.labels import printable
 from covjax.api.live import start_live
 from covjax.api.progress import Progress
+from covjax.api.quotes import first_returns
 from covjax.api.saving import locked, save
+from covjax.api.tables import as_table
 from covjax.cli import files, models, outlook, source
 
 # The others depend on the program that wrote one file, or are found anew for each.
@@ -34,7 +36,7 @@ def run(options: argparse.Namespace) -> tuple[dict[str, Any], str]:
         progress(f"Fitting {name}", 0, 2)
         predictor = models.trained(name, inputs, horizon)
         progress("Forecasting", 1, 2)
-        prices = data.frame.dropna(how="all").to_numpy()[-1] if data.reading.prices else None
+        prices = first_returns(as_table(data.frame, "y"))[1] if data.reading.prices else None
         model = start_live(predictor, inputs, prices, lagged=not options.known_in_advance)
         settings = {
             "predictor": name,

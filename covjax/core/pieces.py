@@ -29,9 +29,9 @@ def whole_path(model: Any, y: Rows, x: FeatureRows, kernel: Kernel, *alongside: 
 
 
 def first_state(model: Any, n: int) -> Any:
-    """In the default float dtype, and with no weak type, so that it has the form of every later state."""
+    """With floats in the default dtype, as in every later state. A bare 0 stays weak, so a loop can make it a float."""
     dtype = jnp.result_type(float)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), cast(cast(model, dtype).init(n), dtype))
+    return jax.tree.map(jnp.asarray, cast(cast(model, dtype).init(n), dtype))
 
 
 def run_piece(model: Any, state: Any, rows: tuple[Any, ...], count: Count, kernel: Kernel) -> tuple[Any, Any]:

@@ -97,6 +97,8 @@ def test_a_model_with_coefficients_leaves_a_new_asset_out():
 def test_prices_carry_on_from_the_last_and_may_be_adjusted_as_a_whole():
     prices = 50 * (1 + Y).cumprod()
     model = cj.update(cj.live(MODEL, prices[:600], prices=True), prices[600:601])
+    with pytest.warns(cj.RevisionWarning, match="price of 'B' on 2022-04-20 has changed"):
+        model = cj.update(model, prices[600:602] * [1, 0.5, 1, 1])
     model = cj.update(model, prices * [1, 0.5, 1, 1])
     assert_same_forecast(model, cj.predict(MODEL, Y[1:]), 1e-9)
 
@@ -124,6 +126,21 @@ def test_lagged_features_carry_over_and_go_by_name(tmp_path):
 def test_rows_that_do_not_belong_are_refused(rows, message):
     with pytest.raises(ValueError, match=message):
         cj.update(cj.live(MODEL, Y[:600]), rows)
+
+
+def test_a_state_may_start_from_a_bare_zero(tmp_path):
+    @cj.register
+    class Counting(OwnVariance):
+        def init(self, n):
+            return super().init(n)._replace(weight=0)
+
+        def update(self, state, y, x=None):
+            return state._replace(squares=0.9 * state.squares + y**2, weight=0.9 * state.weight + 1)
+
+    cj.save(cj.live(Counting(0.0), Y[:100]), tmp_path / "model")
+    expected = (Y**2).ewm(alpha=0.1).mean() ** 0.5
+    np.testing.assert_allclose(cj.update(tmp_path / "model", Y[:101]).predict().volatility, expected.iloc[100])
+    np.testing.assert_allclose(cj.forecast(Counting(0.0), Y).volatility[1:], expected[:-1])
 
 
 def test_missed_days_are_a_warning():

@@ -10,7 +10,9 @@ from covjax.io.tables.options import Grid, Line, Notes, Options
 
 _SAMPLE_LINES = 300
 _DIGIT_DATE = re.compile(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])([0-3]\d)?")
-_SUMMARY = re.compile(r"(grand |sub)?(total|sum|average|avg|mean|median|min|max|count|std|stdev|rows)", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"(grand |sub)?(total|sum|average|avg|mean|median|min|max|count|std|stdev|rows)s?\b", re.IGNORECASE
+)
 _UNIT = re.compile(r"[(\[].*[)\]]|[%$€£¥]|percent|pct|bps?|units?|points", re.IGNORECASE)
 
 
@@ -64,9 +66,8 @@ def _date_column(grid: Grid) -> tuple[int | None, bool]:
         raise ValueError(
             f"{grid.place(across.number)}, has dates running across. Transpose it, to a line for each date."
         )
-    return next(
-        (place for line in sample for place, cell in enumerate(line.cells) if is_date(cell) and not rows), None
-    ), False
+    blank_rows = (place for line in sample for place, cell in enumerate(line.cells) if is_date(cell))
+    return None if rows else next(blank_rows, None), False
 
 
 def _is_dated(line: Line, column: int, in_digits: bool) -> bool:
@@ -79,9 +80,8 @@ def _without_dates(grid: Grid) -> list[bool]:
 
     def is_data(cells: list[str]) -> bool:
         filled = [cell for cell in cells if cell]
-        return 2 * sum(is_number(cell) or is_missing(cell) for cell in filled) >= len(filled) and not _SUMMARY.match(
-            cells[0]
-        )
+        values = sum(is_number(cell) or is_missing(cell) for cell in filled)
+        return 2 * values >= len(filled) and not _SUMMARY.match(cells[0])
 
     flags = [is_data(line.cells) for line in grid.lines]
     flags[0] &= not all(cell.isdigit() or not is_number(cell) for cell in grid.lines[0].cells)
