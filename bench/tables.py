@@ -82,7 +82,7 @@ def run(library: Library) -> None:
             continue
         with warnings.catch_warnings(action="ignore", category=cj.DataWarning):
             yearly = {title: refitted(make(), window, y, setup.start) for title, (make, window) in _REFITTED.items()}
-        models = moving(setup) | yearly
+        models, cash = moving(setup) | yearly, cash * (name != "5 factors")  # factors are already in excess of cash
         league = cj.compare(models, y, test_start=setup.start, full_output=True)
         rule = cj.minimum_variance(leverage=1.6, bounds=setup.bounds, target=setup.target)
         header(name, "regret: mean / deviation / worst", "MSE × 1e4", "minimum variance: return over cash / risk, %")
