@@ -14,7 +14,7 @@ import covjax as cj
 from bench.data import FILES, Library
 from bench.timing import header, in_fresh_process, row, seconds, warm
 
-_LAGS = 5
+_LAGS, _STARTS = 5, 32
 
 
 def small_problems(count: int) -> Iterator[tuple[np.ndarray, int, np.ndarray | None]]:
@@ -95,6 +95,10 @@ def run(library: Library) -> None:
     )
     print(f"The best of a grid is {above.min():.0e} to {above.max():.0e} higher.\n")
     _speed()
+    walk_etfs(library)
+
+
+def walk_etfs(library: Library) -> None:
     if (returns := library.real("18 ETFs")) is None:
         print(f"Skipped: --data has no {FILES['18 ETFs']}.")
         return
@@ -123,10 +127,9 @@ def _speed() -> None:
     cold = in_fresh_process(_cold)
     print(f"200 series: correlation {likeness:.3f} with the source, proven={found.proven}, {cold:.2g} s cold.\n")
     header("starts", "covjax warm, s", "SciPy, s", "ratio", "SciPy on whitened series, s", "ratio")
-    for starts in (32, 256):
-        ours = warm(partial(lambda starts: cj.most_predictable(y, _LAGS, starts=starts).error, starts), repeats=9)[0]
-        theirs = [_time_to_optimum(y, starts, whiten, found.error) for whiten in (False, True)]
-        row(starts, f"{ours:.3g}", *(cell for own in theirs for cell in (f"{own:.3g}", f"{own / ours:.1f}")))
+    (ours,) = warm(lambda: cj.most_predictable(y, _LAGS, starts=_STARTS).error, repeats=9)
+    theirs = [_time_to_optimum(y, _STARTS, whiten, found.error) for whiten in (False, True)]
+    row(_STARTS, f"{ours:.3g}", *(cell for own in theirs for cell in (f"{own:.3g}", f"{own / ours:.1f}")))
     print()
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import narwhals as nw
@@ -25,6 +26,10 @@ class Labels:
 
     @property
     def names(self) -> list[Any]:
+        return list(self._names)
+
+    @cached_property
+    def _names(self) -> list[Any]:
         return self.columns.tolist() if isinstance(self.columns, pd.Index) else list(self.columns)
 
     @property
