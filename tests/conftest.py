@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import covjax as cj
 # Compiling is nearly all of the suite's time, and the data is too small to repay optimisation.
 _FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", _FLAGS + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)))
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 20, 100)  # JAX keeps every trace, so each full collection is slow and frees little
 
 
 @pytest.fixture

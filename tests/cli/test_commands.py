@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -24,7 +25,8 @@ def covjax(capsys, tmp_path, monkeypatch):
 
     def run(command):
         status = main(command.split() + ([] if command.startswith("devices") else ["--no-cache"]))
-        return status, *capsys.readouterr()
+        output, errors = capsys.readouterr()
+        return status, output, re.sub(r"(?m)^.* \(\d+ s\)\n", "", errors)  # progress shows only on a slow run
 
     return run
 

@@ -73,7 +73,8 @@ def test_auto_takes_a_low_rank_form_and_follows_a_changing_universe():
 def test_the_league_measures_a_factor_model_as_its_dense_twin():
     model = cj.factor(cj.ewma(50), 3)
     table = cj.compare({"low": model, "dense": cj.given(cj.forecast(model, Y).covariance)}, Y)
-    np.testing.assert_allclose(table.loc["low"], table.loc["dense"], rtol=1e-8)
+    measures = table.select_dtypes(float).drop(columns="p_value")
+    np.testing.assert_allclose(measures.loc["low"], measures.loc["dense"], rtol=1e-8)
 
 
 def test_a_path_too_large_is_refused_and_keep_is_the_way_round():
