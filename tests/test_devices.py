@@ -1,3 +1,4 @@
+import functools
 import socket
 import subprocess
 import sys
@@ -7,23 +8,35 @@ import numpy as np
 import pytest
 
 from covjax.core.recurrence import by_doubling, in_turn, linear_path
+from tests.on_devices import results
 
 SCRIPT = [sys.executable, "-m", "tests.on_devices"]
 
 
-def test_several_devices_agree_with_one():
-    result = subprocess.run([*SCRIPT, "4"], capture_output=True, text=True, timeout=300)
-    assert "agreed on 4 devices" in result.stdout, result.stderr
+on_one_device = functools.cache(lambda: results(None))
 
 
-def test_two_processes_agree_with_one_device():
+def assert_agrees(file, devices):
+    with np.load(file) as saved:
+        assert len(set(saved["owners"])) == devices
+        for name, expected in on_one_device().items():
+            np.testing.assert_allclose(saved[name], expected, rtol=1e-6, err_msg=name)
+
+
+def test_several_devices_agree_with_one(tmp_path):
+    subprocess.run([*SCRIPT, tmp_path / "all.npz", "4"], check=True, timeout=300)
+    assert_agrees(tmp_path / "all.npz", 4)
+
+
+def test_two_processes_agree_with_one_device(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    processes = [subprocess.Popen([*SCRIPT, "1", address, str(rank)], **options) for rank in range(2)]
+    files = [tmp_path / "first.npz", tmp_path / "second.npz"]
+    processes = [subprocess.Popen([*SCRIPT, file, "1", address, str(rank)]) for rank, file in enumerate(files)]
     try:
-        for process in processes:
-            assert "agreed on 2 devices" in process.communicate(timeout=300)[0]
+        for process, file in zip(processes, files, strict=True):
+            assert process.wait(timeout=300) == 0
+            assert_agrees(file, 2)
     finally:
         for process in processes:
             process.kill()

@@ -62,7 +62,9 @@ CASES = {
     "bekk": lambda: cj.bekk("diagonal"),
     "go_garch": cj.go_garch,
     "auto": lambda: cj.auto().inner,
-    "auto with features": lambda: jax.tree.map(lambda leaf: np.asarray(leaf + 0.1), cj.auto().sized(ASSETS, 2).inner.inner),
+    "auto with features": lambda: jax.tree.map(
+        lambda leaf: np.asarray(leaf + 0.1), cj.auto().sized(ASSETS, 2).inner.inner
+    ),
     "whitener": lambda: cj.with_features(cj.regression(0.1, mean=True, standardise=True), cj.past_outcomes()),
     "diagonal": lambda: cj.with_features(cj.diagonal(0.01, mean=True), cj.trailing_means(5), cj.lags(1)),
     "fuse": lambda: cj.fuse(cj.precision_mix(2), cj.permute(cj.regimes(hard=True), [1, 0, 3, 2])),

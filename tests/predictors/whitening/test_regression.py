@@ -41,9 +41,10 @@ def convex_problem(y, design, weights, options):
         "row_lasso": cp.sum(cp.norm(below, axis=1)),
     }
     barred = (BELOW[0] - BELOW[1] > options.get("band", n)) | (options.get("pattern", np.ones((n, n)))[BELOW] == 0)
-    limits = [cp.norm1(on[:, 1:], axis=1) <= on[:, 0] - options.get("floor", 1e-6), below[np.flatnonzero(barred)] == 0]
+    limits = [cp.norm1(on[:, 1:], axis=1) <= on[:, 0] - options.get("floor", 1e-6)]
+    limits += [below[row] == 0 for row in np.flatnonzero(barred)]
     penalty = sum(options[name] * term for name, term in terms.items() if name in options)
-    return cp.Problem(cp.Minimize(misfit + penalty), limits[: 1 + barred.any()]), on, below, centre
+    return cp.Problem(cp.Minimize(misfit + penalty), limits), on, below, centre
 
 
 def assert_optimal(model, y, design, weights, options):
