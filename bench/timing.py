@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import platform
+import resource
 import statistics
 import time
 from collections.abc import Callable
@@ -27,8 +28,14 @@ def warm(*jobs: Callable[[], Any], repeats: int = 5) -> list[float]:
 
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """The result of a call in a new interpreter, which has compiled nothing."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _forget_cache) as pool:
+    context = multiprocessing.get_context("forkserver")  # a spawned process inherits its parent's peak memory
+    with ProcessPoolExecutor(1, context, _forget_cache) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def peak_gib() -> float:
+    """The most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (30 if platform.system() == "Darwin" else 20)
 
 
 def machine() -> str:

@@ -1,12 +1,12 @@
 """Time and memory on simulated universes of 5,000 rows. Each line runs in a process of its own."""
 
-import resource
+import warnings
 
 import numpy as np
 
 import covjax as cj
 from bench.data import Library
-from bench.timing import header, in_fresh_process, row, seconds
+from bench.timing import header, in_fresh_process, peak_gib, row, seconds
 
 _ROWS, _RANK = 5000, 50
 
@@ -26,5 +26,6 @@ def _measure(assets: int, tune: bool) -> list[str]:
     def job() -> object:
         return cj.tune(cj.auto(), y, max_steps=3) if tune else cj.score(cj.factor(cj.ewma(250), _RANK), y)
 
-    figures = seconds(job), seconds(job), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    warnings.simplefilter("ignore", cj.ConvergenceWarning)  # three steps are not meant to converge
+    figures = seconds(job), seconds(job), peak_gib()
     return [f"{figure:.3g}" for figure in figures]

@@ -1,6 +1,5 @@
 """The regression whitener's fit, beside the paper's method: SciPy's L-BFGS-B on the split form, with its gradient."""
 
-import resource
 from functools import partial
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy.optimize import minimize
 import covjax as cj
 from bench.data import Library
 from bench.features import factor_task
-from bench.timing import header, in_fresh_process, row, seconds, warm
+from bench.timing import header, in_fresh_process, peak_gib, row, seconds, warm
 
 RIDGE, FLOOR = 1e-5, 1e-6
 
@@ -93,4 +92,4 @@ def _large() -> tuple[float, float, bool]:
     y, x = _simulated(100_000, 100, 10)
     models = []
     time = seconds(lambda: models.append(cj.fit(cj.regression(RIDGE), y, x)))
-    return time, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, bool(models[0].fitted.converged)
+    return time, peak_gib(), bool(models[0].fitted.converged)
