@@ -1,6 +1,7 @@
 """Compile and run the core for NumPy and frame input."""
 
 import functools
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from covjax.api.mappings import make_room
 from covjax.core.devices import Device, pick_device
 
 Result = TypeVar("Result")
@@ -17,10 +19,14 @@ Runner = Callable[..., Any]
 
 # XLA's older CPU code generator compiles our many small kernels in half the time, and they run as fast.
 _QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+_newly_traced = threading.Event()
 
 
 def run_directly(function: Callable[..., Result], *arguments: Any) -> Result:
     """The plain `Runner`. The command line has one that keeps programs on disk."""
+    if _newly_traced.is_set():
+        _newly_traced.clear()
+        make_room()
     return _jitted(function, bool(compiler_options()))(*arguments)
 
 
@@ -38,6 +44,7 @@ class Pinned:
             own, arrays, form, programs = self._pinned = predictor, arrays, (structure, tuple(rest)), {}
         fixed = tuple(part if isinstance(part, int | type) else None for part in arguments)
         if (function, fixed) not in programs:
+            make_room()
             programs[function, fixed] = _flat_program(function, form, fixed, bool(compiler_options()))
         return programs[function, fixed](
             arrays, [part if known is None else None for part, known in zip(arguments, fixed, strict=True)]
@@ -69,8 +76,13 @@ def to_numpy(tree: Result) -> Result:
 
 @functools.cache
 def _jitted(function: Callable[..., Result], quick: bool) -> Callable[..., Result]:
+    @functools.wraps(function)
+    def noting(*arguments: Any) -> Result:
+        _newly_traced.set()
+        return function(*arguments)
+
     options: dict[str, Any] = {"compiler_options": _QUICK_COMPILE} if quick else {}
-    return eqx.filter_jit(function, **options)
+    return eqx.filter_jit(noting, **options)
 
 
 @functools.cache

@@ -1,8 +1,12 @@
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
 
 import covjax as cj
+from covjax.api import mappings
 from tests.samples import OwnVariance, frame
 
 Y = frame(5000)
@@ -72,3 +76,22 @@ def test_a_users_own_fit_gets_exactly_the_rows_given():
             return Counting(1.0 * len(y))
 
     assert cj.fit(Counting(0.0), Y[:160]).log_halflife == 160
+
+
+@pytest.mark.skipif(mappings.most_mappings() is None, reason="only Linux has this limit")
+def test_a_process_that_compiles_many_forms_stays_within_the_limit_on_mappings():
+    script = """
+import covjax as cj
+from covjax.api import mappings
+from tests.samples import OwnVariance, returns
+
+def compile_for(n):
+    cj.score(OwnVariance(2.0), returns()[:, [0] * n])
+    return mappings.mappings()
+
+first, second = compile_for(1), compile_for(2)
+limit = second + 3 * (second - first)
+mappings.make_room.__defaults__, mappings.most_mappings = (1,), lambda: limit
+assert max(map(compile_for, range(3, 14))) < limit + 3 * (second - first)
+"""
+    subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True)

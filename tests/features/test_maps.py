@@ -27,7 +27,10 @@ def mapped(step, x=X, training=Y):
 )
 def test_boxes_are_scikit_learns_on_the_training_rows(step, peer):
     training = np.where(np.arange(len(Y))[:, None] < 60, Y, np.nan)
-    np.testing.assert_allclose(mapped(step, training=training), 2 * peer.fit(X[:60]).transform(X) - 1, atol=1e-9)
+    peer.fit(X[:60])
+    if isinstance(peer, QuantileTransformer):  # whose releases differ in which sample quantile they take
+        peer.quantiles_ = np.quantile(X[:60], peer.references_, axis=0)
+    np.testing.assert_allclose(mapped(step, training=training), 2 * peer.transform(X) - 1, atol=1e-9)
 
 
 def test_clipping_and_columns_already_in_the_box():
