@@ -24,9 +24,7 @@ _newly_traced = threading.Event()
 
 def run_directly(function: Callable[..., Result], *arguments: Any) -> Result:
     """The plain `Runner`. The command line has one that keeps programs on disk."""
-    if _newly_traced.is_set():
-        _newly_traced.clear()
-        make_room()
+    _make_room_if_traced()
     return _jitted(function, bool(compiler_options()))(*arguments)
 
 
@@ -43,8 +41,8 @@ class Pinned:
             arrays, rest = eqx.partition(leaves, eqx.is_array)
             own, arrays, form, programs = self._pinned = predictor, arrays, (structure, tuple(rest)), {}
         fixed = tuple(part if isinstance(part, int | type) else None for part in arguments)
+        _make_room_if_traced()
         if (function, fixed) not in programs:
-            make_room()
             programs[function, fixed] = _flat_program(function, form, fixed, bool(compiler_options()))
         return programs[function, fixed](
             arrays, [part if known is None else None for part, known in zip(arguments, fixed, strict=True)]
@@ -74,6 +72,13 @@ def to_numpy(tree: Result) -> Result:
     return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
 
 
+def _make_room_if_traced() -> None:
+    """Counting mappings is slow, and only a new program adds many."""
+    if _newly_traced.is_set():
+        _newly_traced.clear()
+        make_room()
+
+
 @functools.cache
 def _jitted(function: Callable[..., Result], quick: bool) -> Callable[..., Result]:
     @functools.wraps(function)
@@ -97,6 +102,7 @@ def _knows_quick_compile() -> bool:
 @functools.cache
 def _flat_program(function: Callable[..., Any], form: Any, fixed: tuple[Any, ...], quick: bool) -> Callable[..., Any]:
     def call(arrays: list[Any], arguments: list[Any]) -> Any:
+        _newly_traced.set()
         predictor = jax.tree.unflatten(form[0], eqx.combine(arrays, list(form[1])))
         return function(
             predictor, *(own if known is None else known for own, known in zip(arguments, fixed, strict=True))
