@@ -33,7 +33,7 @@ def test_the_papers_example():
 
 @pytest.mark.filterwarnings("ignore:A continuum")
 def test_both_solvers_and_a_grid_agree_on_small_problems():
-    for problem in small_problems(48):  # the benchmarks take 200
+    for problem in small_problems(200):
         found = cj.most_predictable(*problem)
         assert found.error == pytest.approx(cj.stationary_points(*problem)["error"].iloc[0], abs=1e-9)
         assert -1e-9 < grid_error(*problem, points=3000) - found.error < 2e-3
