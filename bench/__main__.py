@@ -10,7 +10,7 @@ from bench.data import Library
 from bench.timing import machine
 
 SECTIONS = (
-    *("speed", "gradients", "scaling", "updates", "fitting", "tables", "accuracy", "forgetting"),
+    *("speed", "gradients", "scaling", "updates", "fitting", "tables", "accuracy", "elsewhere", "forgetting"),
     *("features", "residuals", "whitener", "recovery", "variational", "protocol", "spreads"),
     *("large", "ranks", "universe", "intraday", "precision", "decisions", "daily", "example"),
 )

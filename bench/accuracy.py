@@ -16,10 +16,13 @@ MARKETS = ("5 factors", "18 ETFs", "25 stocks", "Dow 30", "49 industries", "23 c
 
 
 def run(library: Library) -> None:
-    tables = {name: league(name, y) for name in MARKETS if (y := library.real(name)) is not None}
-    if not tables:
+    if tables := {name: league(name, y) for name in MARKETS if (y := library.real(name)) is not None}:
+        report(tables)
+    else:
         print("Skipped: --data has none of the files.")
-        return
+
+
+def report(tables: dict[str, pd.DataFrame]) -> None:
     header("predictor", *tables)
     for predictor in next(iter(tables.values())).index:
         cells = (table.loc[predictor] for table in tables.values())

@@ -44,14 +44,15 @@ class Chain(BlockPredictor):
 
     @eqx.filter_jit
     def predict(self, state: tuple[Any, ...], x: FeatureRow = None) -> Forecast:
-        return reduce(_compose, (stage.predict(own, x) for stage, own in zip(self.stages, state, strict=True)))
+        forecasts = [stage.predict(own, x) for stage, own in zip(self.stages[:-1], state, strict=False)]
+        return reduce(_compose, [*forecasts, self.stages[-1].predict(state[-1], self._last_features(forecasts, x))])
 
     def drift(self, state: tuple[Any, ...]) -> tuple[Any, ...]:
         return tuple(stage.drift(own) for stage, own in zip(self.stages, state, strict=True))
 
     def sweep(self, state: tuple[Any, ...], y: Rows, x: FeatureRows = None) -> tuple[tuple[Any, ...], Forecast]:
         states, forecasts, white = self._sweep_all_but_last(state, y, x)
-        own, last = cast(self.stages[-1].sweep(state[-1], white, x), y.dtype)
+        own, last = cast(self.stages[-1].sweep(state[-1], white, self._last_features(forecasts, x)), y.dtype)
         return (*states, own), reduce(_compose, [*forecasts, last])
 
     def sweep_scores(self, state: tuple[Any, ...], y: Rows, x: FeatureRows = None) -> tuple[tuple[Any, ...], Scores]:
@@ -61,11 +62,15 @@ class Chain(BlockPredictor):
         if not all(isinstance(law.scale, Diagonal) for law in forecasts):
             return super().sweep_scores(state, y, x)
         # Rescaling commutes with taking marginals, so the last stage can score its own input.
-        own, scores = self.stages[-1].sweep_scores(state[-1], white, x)
+        own, scores = self.stages[-1].sweep_scores(state[-1], white, self._last_features(forecasts, x))
         for law in forecasts:
             log_volume = scores.log_volume + jnp.where(jnp.isnan(white), 0, jnp.log(law.volatility)).sum(1)
             scores = scores._replace(log_volume=log_volume, converged=scores.converged & law.converged)
         return (*states, own), scores
+
+    def _last_features(self, earlier: list[Forecast], x: FeatureRows) -> FeatureRows:
+        """What the last stage reads, given the forecasts of those before it."""
+        return x
 
     def _sweep_all_but_last(
         self, state: tuple[Any, ...], y: Rows, x: FeatureRows

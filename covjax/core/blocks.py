@@ -13,6 +13,7 @@ Output = TypeVar("Output")
 
 # Name an intermediate with this, through `checkpoint_name`, if it is small and dear to recompute.
 KEEP_FOR_GRADIENT = "covjax_keep"
+KEEP_FOR_ROW = "covjax_keep_for_row"  # the same, for a matrix that is too large to keep beyond its block
 
 
 def block_rows(n: int) -> int:
@@ -20,18 +21,27 @@ def block_rows(n: int) -> int:
     return 32 if n <= 128 else 16 if n <= 1024 else 4 if n <= 2048 else 1
 
 
+def scan_rows(step: Callable[[Any, Any], tuple[Any, Output]], state: Any, rows: Any) -> tuple[Any, Output]:
+    """`jax.lax.scan`, for a step of many small operations. A gradient keeps each row's state and redoes the rest.
+
+    That is quicker, to compile and to run, than storing hundreds of intermediates.
+    """
+    policy = jax.checkpoint_policies.save_only_these_names(KEEP_FOR_ROW)
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False, policy=policy), state, rows)
+
+
 def scan_blocks(
-    kernel: Callable[..., tuple[Any, Output]], state: Any, y: Float[Array, "T n"], *alongside: Any
+    kernel: Callable[..., tuple[Any, Output]], state: Any, y: Float[Array, "T n"], *alongside: Any, lean: bool = True
 ) -> Output:
     """Run `kernel(state, y_block, *other_blocks) -> (state, output)` down the rows and join its outputs.
 
-    A gradient keeps one state a block and recomputes the rest.
+    If `lean`, a gradient keeps one state a block and recomputes the rest.
     """
-    return run_blocks(kernel, state, y, *alongside)[1]
+    return run_blocks(kernel, state, y, *alongside, lean=lean)[1]
 
 
 def run_blocks(
-    kernel: Callable[..., tuple[Any, Output]], state: Any, y: Float[Array, "T n"], *alongside: Any
+    kernel: Callable[..., tuple[Any, Output]], state: Any, y: Float[Array, "T n"], *alongside: Any, lean: bool = True
 ) -> tuple[Any, Output]:
     """As `scan_blocks`, with the last state, which may have taken in some filler after the rows."""
     rows, n = y.shape
@@ -46,5 +56,6 @@ def run_blocks(
         return cast(kernel(state, *block), y.dtype)
 
     policy = jax.checkpoint_policies.save_only_these_names(KEEP_FOR_GRADIENT)
-    state, outputs = jax.lax.scan(jax.checkpoint(step, prevent_cse=False, policy=policy), cast(state, y.dtype), blocks)
+    body = jax.checkpoint(step, prevent_cse=False, policy=policy) if lean else step
+    state, outputs = jax.lax.scan(body, cast(state, y.dtype), blocks)
     return state, jax.tree.map(lambda leaf: leaf.reshape(count * size, *leaf.shape[2:])[:rows], outputs)

@@ -4,10 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from covjax.core import linalg
+from covjax.core.blocks import KEEP_FOR_ROW
 from covjax.core.linalg import Matrices, Vectors
 
 
@@ -90,5 +92,6 @@ def precision_of(covariance: Matrices) -> tuple[Matrices, Float[Array, " *batch"
 @precision_of.defjvp
 def _precision_derivative(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[Any, Any]:
     (precision, log_volume), (change,) = precision_of(*primals), tangents
+    precision = checkpoint_name(precision, KEEP_FOR_ROW)
     slopes = -linalg.matmul(precision, linalg.matmul(change, precision)), (precision * change).sum((-2, -1)) / 2
     return (precision, log_volume), slopes

@@ -99,6 +99,10 @@ class Predictor(eqx.Module):
         state, forecasts = self.sweep(state, y, x)
         return state, forecasts.scores(y)
 
+    def path_scores(self, y: Rows, x: FeatureRows = None) -> Scores:
+        """The scores of every row, from the start."""
+        return scan_blocks(self.sweep_scores, self.init(y.shape[1]), y, x)
+
     def advance(self, state: Any, y: Rows, x: FeatureRows = None) -> Any:
         """The state after any number of rows, with no forecasts."""
 
@@ -173,8 +177,7 @@ def forecast_rows(predictor: Predictor, y: Rows, x: FeatureRows, rows: Int[Array
 @eqx.filter_jit
 def score_path(predictor: Predictor, y: Rows, x: FeatureRows) -> Scores:
     """The scores of every row, in memory that grows with T·n."""
-    predictor = cast(predictor, y.dtype)
-    return scan_blocks(predictor.sweep_scores, predictor.init(y.shape[1]), y, x)
+    return cast(predictor, y.dtype).path_scores(y, x)
 
 
 @eqx.filter_jit

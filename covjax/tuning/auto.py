@@ -7,14 +7,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from covjax.compose.student_t import student_t
+from covjax.core.blocks import scan_blocks
 from covjax.core.forecast import Forecast
-from covjax.core.parameters import row_count
+from covjax.core.parameters import Fixed, Parameter, row_count
 from covjax.core.predictor import FeatureRows, Predictor, Rows
 from covjax.core.scores import Scores
-from covjax.core.trees import cast, nodes
+from covjax.core.trees import map_nodes, nodes
 from covjax.features.departures import departures
 from covjax.predictors.adaptive.covariance import adaptive_covariance, ignoring_features, reading_features
 from covjax.predictors.adaptive.factor import MovingFactor
@@ -27,9 +29,10 @@ from covjax.tuning.descent import Plan, SelfTuning, descend
 from covjax.tuning.space import choose
 from covjax.tuning.summary import describe
 
-PLAN = Plan("balanced", max_steps=30, tolerance=1e-2)
-_PULL = 4.0  # in log-likelihood, for moving one stored number by 1
+PLAN = Plan("balanced", max_steps=18, tolerance=1e-2)
+_PULL = 10.0  # in log-likelihood, for moving one stored number by 1
 MOST_DENSE, _MOST_TUNED = 100, 600  # assets
+_MOST_HELD = 4e6  # a gradient that recomputes no block holds five times so many numbers: 160 MB
 
 
 class Auto(SelfTuning):
@@ -70,6 +73,12 @@ class Auto(SelfTuning):
     def init(self, n: int) -> Any:
         return self.for_assets(n).inner.init(n)
 
+    def path_scores(self, y: Rows, x: FeatureRows = None) -> Scores:
+        # Both steps shorten the gradient's program, and compiling that is most of a first fit.
+        model, (rows, n) = map_nodes(lambda part: Fixed(part.value), self, Parameter), y.shape
+        lean = n > MOST_DENSE or rows * (n + 8) ** 2 > _MOST_HELD
+        return scan_blocks(model.sweep_scores, model.init(n), y, x, lean=lean)
+
     def owner(self, state: Any) -> Predictor:
         if any(nodes(state, FactorModelState)) == (self._rank is not None):  # a live model keeps its form as it grows
             return self.inner
@@ -84,9 +93,9 @@ class Auto(SelfTuning):
         return model._around(reading_features(plain, own, columns) if columns else plain)
 
     def penalty(self) -> Float[Array, ""]:
-        own = jax.tree.leaves(self._around(ignoring_features(self.inner)).inner)
-        usual = jax.tree.leaves(cast(_assemble(self._rank), own[0].dtype))
-        moves, doubt = [jnp.ravel(a - b) for a, b in zip(own, usual, strict=True)], jnp.zeros((), own[0].dtype)
+        own = ravel_pytree(self._around(ignoring_features(self.inner)).inner)[0]
+        usual = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(_assemble(self._rank))], dtype=own.dtype)
+        moves, doubt = [own - usual], jnp.zeros((), own.dtype)
         for response in nodes(self, FeatureResponse):
             moves += [response.common.raw, *jax.tree.leaves([part.response for part in nodes(self, MovingFactor)])]
             doubt += response.doubt()

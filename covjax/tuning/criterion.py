@@ -6,6 +6,8 @@ from jaxtyping import Array, Bool, Float
 from covjax.core.predictor import FeatureRows, Predictor, Rows
 from covjax.tuning.objectives import Objective, path_losses
 
+_SETTLING_ROWS = 250
+
 
 def validation_loss(
     predictor: Predictor, y: Rows, x: FeatureRows, objective: Objective = "likelihood", horizon: int = 1
@@ -15,14 +17,16 @@ def validation_loss(
     That is every row for a predictor without coefficients. One with coefficients is fitted on the
     first half of the observed rows and scored on the second.
     """
-    split = jnp.zeros((), int)
+    split, present = jnp.zeros((), int), (~jnp.isnan(y)).any(1)
     if predictor.has_coefficients:
-        present = (~jnp.isnan(y)).any(1)
         split = (jnp.cumsum(present) <= present.sum() // 2).sum()
         predictor = predictor.fit(*only_rows(y, x, jnp.arange(len(y)) < split))
     values, scored, origins = path_losses(predictor, y, x, objective, horizon)
     scored &= origins >= split
-    return jnp.where(scored, values, 0).sum() / scored.sum(dtype=y.dtype)
+    weights = scored.astype(y.dtype)
+    if objective == "balanced":  # the large errors of a predictor that has only just started say little about it later
+        weights *= jnp.minimum(jnp.cumsum(present, dtype=y.dtype)[origins] / _SETTLING_ROWS, 1) ** 2
+    return (weights * jnp.where(scored, values, 0)).sum() / weights.sum()
 
 
 def only_rows(y: Rows, x: FeatureRows, kept: Bool[Array, " T"]) -> tuple[Rows, FeatureRows]:

@@ -18,6 +18,8 @@ from covjax.core.trees import cast, take
 
 RowLoss = Callable[[Forecast, Row], Float[Array, ""]]
 
+_WILD = 20  # times a row's usual distance
+
 
 class PathObjective(eqx.Module):
     """A loss that links rows, as turnover does."""
@@ -50,11 +52,21 @@ def _gaussian(scores: Scores) -> Float[Array, " *batch"]:
     return -scores._replace(dof=None).log_likelihood
 
 
+def _balanced(scores: Scores) -> Float[Array, " *batch"]:
+    """Heavy tails keep a few wild rows from setting the dynamics; the Gaussian keeps the covariance's level right.
+
+    One broken peg can outweigh all other rows in a Gaussian, so a distance counts by its logarithm past a limit.
+    """
+    limit = _WILD * (scores.assets + 4)
+    excess = jnp.maximum(scores.distance - limit, 0)
+    tamed = scores._replace(distance=jnp.minimum(scores.distance, limit) + limit * jnp.log1p(excess / limit))
+    return (_gaussian(tamed) - scores.log_likelihood) / 2
+
+
 _OF_SCORES: dict[str, Callable[[Scores], Float[Array, " *batch"]]] = {
     "likelihood": lambda scores: -scores.log_likelihood,
     "gaussian": _gaussian,
-    # Heavy tails keep a few wild rows from setting the dynamics; the Gaussian keeps the covariance's level right.
-    "balanced": lambda scores: (_gaussian(scores) - scores.log_likelihood) / 2,
+    "balanced": _balanced,
 }
 _OF_FORECASTS: dict[str, RowLoss] = {"squared_error": squared_error, "mean_error": mean_error}
 NAMES = (*_OF_SCORES, *_OF_FORECASTS)

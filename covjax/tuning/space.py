@@ -33,8 +33,9 @@ class Space(eqx.Module):
     def place(self, predictor: Predictor, point: Any) -> Any:
         """The predictor with these values. Its other leaves are left exactly as they are."""
         found = _tunable(predictor)
-        ends = np.cumsum([np.size(_raw(found[name])) for name in self.names])
-        parts = {name: point[start:end] for name, start, end in zip(self.names, [0, *ends], ends, strict=False)}
+        ends = np.cumsum([np.size(_raw(found[name])) for name in self.names], dtype=int)
+        split: Any = jnp.split if isinstance(point, jax.Array) else np.split  # its gradient is one concatenation
+        parts = dict(zip(self.names, split(point, ends[:-1]), strict=False))
 
         def put(path: Any, node: Any) -> Any:
             part = parts.get(_name(path))

@@ -34,7 +34,7 @@ def describe(model: Any) -> str:
 
 
 def _dense_lines(factor: MovingFactor) -> dict[str, str]:
-    specific, to_diagonal = np.asarray(factor.shrinkage.value)
+    specific, to_diagonal, _ = np.asarray(factor.shrinkage.value)
     return {
         "Betas": _memories(factor.loadings),
         "Market risk": _memories(factor.market),
@@ -42,6 +42,9 @@ def _dense_lines(factor: MovingFactor) -> dict[str, str]:
         "Correlation": _memories(factor.residuals),
         "Shrinkage": f"{to_diagonal:.1%} of residual and {specific:.0%} of specific variance are added to the diagonal",
         "Specific risk": _memories(factor.specific),
+        "Floor": f"{float(factor.anchor.floor.value):.1%} of each asset's long-run specific variance is always added",
+        "Plain average": f"a weight of {float(factor.anchor.weight.value):.1%}, "
+        f"with a half-life of {float(factor.anchor.halflife.value):.0f} rows",
         "Seasons": f"surprises of past quarters come back with a weight of {np.sum(factor.seasons.strength.value):.2f}",
     }
 

@@ -51,6 +51,46 @@ def test_a_quarterly_surprise_raises_that_assets_next_forecast():
     assert volatility[1131] > 1.2 * volatility[1120]
 
 
+def test_one_broken_peg_does_not_set_the_fitted_level():
+    def fitted(calm):
+        y = Y[: ROWS // 2].copy()
+        y[:300, 0] *= calm
+        return cj.fit(cj.auto(), y)
+
+    assert np.mean((Y / cj.forecast(fitted(1e-2), Y).volatility)[-500:] ** 2) == pytest.approx(1, abs=0.1)
+    assert cj.score(fitted(1e-4), Y)[-500:].mean() > cj.score(cj.student_t(cj.ewma(20)), Y)[-500:].mean()
+
+
+def test_a_fit_cannot_learn_to_trust_a_calm():
+    y = Y.copy()
+    y[300:, 0] *= 1e-4
+    model = cj.fit(cj.auto(), y[: ROWS // 2])
+    specific = np.linalg.inv(np.cov(Y[:300].T))[0, 0] ** -1
+    # The wild rows are a quarter of the file, and have since faded a little.
+    assert cj.predict(model, y).volatility[0] ** 2 > 0.015 * specific * 0.2
+    assert cj.predict(cj.adaptive_covariance(floor=0), y).volatility[0] < cj.predict(cj.auto(), y).volatility[0]
+    with pytest.raises(ValueError, match="floor must be at least 0"):
+        cj.adaptive_covariance(floor=-1)
+
+
+def test_its_calibration_holds_over_decades_whatever_the_damping():
+    y = np.random.default_rng(0).multivariate_normal(np.zeros(4), 0.5 + 0.5 * np.eye(4), 20_000)
+    mild, strong = (
+        cj.score(cj.with_hyperparameters(cj.auto(), {"damping": (0.5, power), "scale": (1.0, 1.6)}), y)
+        for power in (0.5, 0.999)
+    )
+    assert strong[-5000:].mean() == pytest.approx(mild[-5000:].mean(), abs=0.02)
+
+
+def test_a_run_of_moves_one_way_raises_the_variance_more_than_a_zigzag():
+    def variance(signs):
+        y = np.random.default_rng(0).normal(size=(ROWS, 4))
+        y[-24:-4, 0], y[-4:, 0] = signs, [1, -1, 1, -1]
+        return cj.predict(cj.auto(), y).volatility[0] ** 2
+
+    assert min(variance(1), variance(-1)) > 1.05 * variance(np.resize([1, -1], 20))
+
+
 def test_it_learns_each_assets_response_to_a_feature():
     x = np.random.default_rng(0).normal(size=(600, 1))
     y = returns(600) * np.exp(x * [0.5, 0.3, -0.4, 0])

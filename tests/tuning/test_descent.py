@@ -20,6 +20,21 @@ def test_a_halflife_reaches_scipys_optimum():
     assert float(tuned.decay.halflife.value) == pytest.approx(best.x, rel=1e-3)
 
 
+def test_the_balanced_loss_is_its_formula():
+    y = Y.copy()
+    y[400] *= 100
+    model = cj.student_t(cj.ewma(30))
+    path, heavy, gaussian = cj.forecast(model, y), cj.score(model, y), cj.score(model.inner, y)
+    distance, limit = np.einsum("ti,tij,tj->t", y, path.precision, y), 20 * (4 + 4)
+    excess = np.maximum(distance - limit, 0)
+    assert excess[400] > 1000
+    tamed = gaussian + (excess - limit * np.log1p(excess / limit)) / 2
+    scored, weights = ~np.isnan(heavy), np.minimum(np.arange(1, 601) / 250, 1) ** 2
+    expected = -np.average((heavy + tamed)[scored] / 2, weights=weights[scored])
+    with jax.enable_x64(True):
+        assert validation_loss(model, jnp.array(y), None, "balanced") == pytest.approx(expected, rel=1e-9)
+
+
 def test_every_hyperparameter_moves_unless_it_is_frozen():
     start = cj.iewma(cj.sigmoid_decay(0.1, 40, length=128), 125, loading=0.01, clip=3)
     with warnings.catch_warnings(action="ignore"):

@@ -1,63 +1,97 @@
 """The adaptive covariance, put together with its usual values."""
 
 import dataclasses
+from functools import reduce
 
+import jax.numpy as jnp
 import numpy as np
 
-from covjax.compose.chain import Chain, chain
+from covjax.compose.chain import Chain
 from covjax.compose.with_features import WithFeatures
-from covjax.core.parameters import Between, Positive, Real
-from covjax.core.predictor import Predictor
+from covjax.core.forecast import Forecast
+from covjax.core.parameters import Between, Fixed, Positive, Real, Scalar, non_negative
+from covjax.core.predictor import FeatureRows, Predictor, require_predictor
 from covjax.core.trees import nodes
 from covjax.features.departures import departures
+from covjax.predictors.adaptive.anchor import Anchor
 from covjax.predictors.adaptive.factor import MovingFactor
 from covjax.predictors.adaptive.memories import Memories
 from covjax.predictors.adaptive.response import FeatureResponse
 from covjax.predictors.adaptive.seasons import Seasons
+from covjax.predictors.adaptive.trends import Trends
 from covjax.predictors.adaptive.variances import variance_mixture
 
 
-def adaptive_covariance(variances: Predictor | None = None) -> Chain:
-    """Standardise by `variances` (by default `variance_mixture()`), then forecast with one moving factor.
+class AdaptiveCovariance(Chain):
+    """A chain whose last stage, a `MovingFactor`, is told the volatilities by which its rows were divided."""
 
-    The factor's variance, the level of the rest and each asset's specific risk follow the model's
-    own recent errors. Its many numbers are meant for `tune`. They start near the middle of those
-    tuned on the first halves of six files of daily returns: factors, ETFs, stocks, industries and currencies.
+    def _last_features(self, earlier: list[Forecast], x: FeatureRows) -> FeatureRows:
+        volatility = reduce(jnp.multiply, (law.volatility for law in earlier))
+        return volatility if x is None else jnp.concatenate([volatility, x], axis=-1, dtype=volatility.dtype)
+
+
+def adaptive_covariance(variances: Predictor | None = None, *, floor: Scalar = 0.015) -> Chain:
+    """Standardise by `variances` (by default a `variance_mixture` that also reads trends), then use one moving factor.
+
+    The factor's variance, the level of the rest and each asset's specific risk follow the model's own recent errors.
+    Its many numbers are meant for `tune`. They start at the best for the first halves of fifteen sets of daily
+    returns together: factors, ETFs, stocks, industries, countries and currencies.
+
+    Args:
+        floor: this share of each asset's specific variance over about ten years is always added, however calm the
+            asset has been. `tune` leaves it alone. Raise it if you hold managed currencies.
     """
     factor = MovingFactor(
-        loadings=Memories.of((30, 330), (0.55, 0.45)),
-        market=Memories.of((6, 30, 400), (0.39, 0.38, 0.23)),
-        level=Memories.of((0.7, 10, 400), (0.32, 0.37, 0.31)),
-        residuals=Memories.of((7, 85, 400), (0.1, 0.42, 0.48)),
-        specific=Memories.of((0.7, 15, 80), (0.42, 0.45, 0.13)),
+        loadings=Memories.of((30, 190), (0.56, 0.44)),
+        market=Memories.of((7, 15, 500), (0.41, 0.35, 0.24)),
+        level=Memories.of((0.44, 26, 95), (0.25, 0.67, 0.08)),
+        residuals=Memories.of((5.6, 56, 420), (0.053, 0.162, 0.785)),
+        specific=Memories.of((0.65, 4.2, 23), (0.47, 0.46, 0.07)),
         seasons=Seasons(
-            strength=Positive((0.035, 0.02, 0.02, 0.035, 0.007, 0.006, 0.006, 0.015)),
-            width=Positive((0.8, 1.1)),
-            shift=Real(0.0),
+            strength=Positive((0.035, 0.019, 0.027, 0.05, 0.01, 0.013, 0.005, 0.008)),
+            width=Positive((1.3, 1.15)),
+            shift=Real(0.1),
         ),
-        tilt=Between(((-0.08, 0.05), (0.15, 0.0), (0.25, 0.4)), low=-0.3, high=0.7),
-        asymmetry=Between(((0.65, 0.3, -0.1), (-0.05, 0.05, -0.05)), low=-1.0),
-        scale=Positive((1.1, 1.2)),
-        spillover=Real((0.4, -0.03)),
-        shrinkage=Positive((0.25, 0.003)),
-        damping=Between((0.53, 0.82)),
-        clip=Positive((4.7, 1.7, 4.5, 5.3), above=1.0),
+        trends=Trends(Positive((1.2, 54)), Real(((0.56, 0.35), (0.07, 0.12))), Real(((-1.8, 0.8), (0.0, 0.07)))),
+        anchor=Anchor(Positive(0.03), Positive(103.0), Fixed(non_negative(floor, "floor").value)),
+        tilt=Between(((0.43, 0.25), (0.52, 0.13), (0.09, 0.52)), low=-0.3, high=0.7),
+        asymmetry=Between(((0.57, 0.04, -0.28), (-0.05, -0.32, -0.1)), low=-1.0),
+        scale=Positive((1.05, 1.2)),
+        shrinkage=Positive((0.115, 0.0005, 0.45)),
+        damping=Between((0.51, 0.92)),
+        clip=Positive((2.9, 1.6, 3.25, 8.7), above=1.0),
     )
-    return chain(variance_mixture() if variances is None else variances, factor)
+    return AdaptiveCovariance(
+        (_variances() if variances is None else require_predictor(variances, "adaptive_covariance"), factor)
+    )
+
+
+def _variances() -> Predictor:
+    mixture = variance_mixture(
+        (3, 21, 50, 4700),
+        (0.278, 0.119, 0.067, 0.536),
+        asymmetry=(0.03, 0.36, 0.06, 0.52),
+        clip=3.5,
+        pooling=0.76,
+        power=0.39,
+    )
+    return dataclasses.replace(mixture, trends=Trends(Positive((8.5, 125)), Real((0.29, -0.06)), Real((0.38, 0.31))))
 
 
 def reading_features(adaptive: Predictor, assets: int, columns: int) -> WithFeatures:
     """An `adaptive_covariance` that reads so many features, and does not yet respond to them."""
     width = departures().width(assets, columns)
-    stages = _responding(adaptive, Real(np.zeros(width)))
-    return WithFeatures(chain(FeatureResponse.none(assets, width), *stages), (departures(),), columns)
+    responding = _rebuilt(adaptive, Real(np.zeros(width)), FeatureResponse.none(assets, width))
+    return WithFeatures(responding, (departures(),), columns)
 
 
 def ignoring_features(model: Predictor) -> Chain:
     """The `adaptive_covariance` inside a model, less any response to features."""
-    return chain(*_responding(model, None))
+    return _rebuilt(model, None)
 
 
-def _responding(model: Predictor, response: Real | None) -> tuple[Predictor, Predictor]:
-    variances, common = next(nodes(model, Chain)).stages[-2:]
-    return variances, dataclasses.replace(common, response=response) if isinstance(common, MovingFactor) else common
+def _rebuilt(model: Predictor, response: Real | None, *first: Predictor) -> Chain:
+    own = next(nodes(model, Chain))
+    variances, common = own.stages[-2:]
+    common = dataclasses.replace(common, response=response) if isinstance(common, MovingFactor) else common
+    return type(own)((*first, variances, common))

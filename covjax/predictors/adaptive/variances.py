@@ -4,15 +4,19 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from covjax.core.blocks import scan_rows
 from covjax.core.forecast import Forecast
 from covjax.core.linalg import divide
 from covjax.core.parameters import Between, Positive, Scalar, positive, row_count, scalar
-from covjax.core.predictor import FeatureRow, Predictor, Row
+from covjax.core.predictor import FeatureRow, FeatureRows, Predictor, Row, Rows
+from covjax.core.trees import cast
 from covjax.predictors.adaptive.memories import Averages, Memories, soften
+from covjax.predictors.adaptive.trends import Headings, Trends
 from covjax.predictors.moving.variances import stand_in
 
 _UNCLIPPED_MOVES = 5
@@ -26,6 +30,7 @@ class MixtureState(NamedTuple):
     moves: Row  # observations other than zero
     presence: Row  # near 1 for an asset seen lately, and near 0 for one that has left
     agreement: Float[Array, "2 n"]  # averages of the majority's sign times the asset's, and times itself
+    headings: Headings | None = None
 
 
 class VarianceMixture(Predictor):
@@ -37,29 +42,35 @@ class VarianceMixture(Predictor):
     pooling: Between
     power: Between
     min_periods: int = eqx.field(static=True)
+    trends: Trends | None = None
 
     def __repr__(self) -> str:
         return f"variance_mixture({self.memories.halflives!r}, {self.memories.weights!r})"
 
     def init(self, n: int) -> MixtureState:
-        return MixtureState(self.memories.init((n,)), jnp.zeros(n), jnp.zeros(n), jnp.zeros(n), jnp.full((2, n), 0.02))
+        zeros, headings = jnp.zeros(n), self.trends.init((n,)) if self.trends else None
+        return MixtureState(self.memories.init((n,)), zeros, zeros, zeros, jnp.full((2, n), 0.02), headings)
 
     def predict(self, state: MixtureState, x: FeatureRow = None) -> Forecast:
         own, slow, known = self._levels(state)
         affinity = jnp.abs(_affinity(state))
         surge, voice = jnp.log(own / slow), state.presence * known * affinity
         common = divide((voice * surge).sum(), voice.sum(), voice.sum() > 1e-6)
-        variance = own * jnp.exp(self.pooling.value * affinity * (common - surge))
+        change = self.pooling.value * affinity * (common - surge)
+        if self.trends and state.headings:
+            change += self.trends.effect(state.headings, _affinity(state))
+        variance = own * jnp.exp(change)
         variance = jnp.where(known, variance, stand_in(jnp.where(known, slow, 0), known, state.observations))
-        return Forecast.diagonal(
-            variance, ready=known & (state.observations >= self.min_periods) & (state.presence > _GONE)
-        )
+        return Forecast.diagonal(variance, ready=self._ready(state, known))
 
     def update(self, state: MixtureState, y: Row, x: FeatureRow = None) -> MixtureState:
         seen = ~jnp.isnan(y)
         value = jnp.where(seen, y, 0)
+        (own, _, known), headings = self._levels(state), state.headings
+        if self.trends and headings:
+            headings = self.trends.update(headings, value * jax.lax.rsqrt(own), seen & self._ready(state, known))
         # Every move of a stale asset is many volatilities, so its limit is wider.
-        limit = self.clip.value**2 * self._levels(state)[0] * (state.observations + 1) / (state.moves + 1)
+        limit = self.clip.value**2 * own * (state.observations + 1) / (state.moves + 1)
         square = jnp.where(state.moves < _UNCLIPPED_MOVES, value**2, soften(value**2, limit))
         sign = jnp.sign(value)
         skew = 1 - self.asymmetry.value[:, None] * sign * _affinity(state)
@@ -71,18 +82,30 @@ class VarianceMixture(Predictor):
             state.moves + (value != 0),
             follow(state.presence, seen),
             state.agreement + _AGREEMENT_RATE * seen * (votes - state.agreement),
+            headings,
         )
+
+    def sweep(self, state: MixtureState, y: Rows, x: FeatureRows = None) -> tuple[MixtureState, Forecast]:
+        def step(state: MixtureState, row: Row) -> tuple[MixtureState, Forecast]:
+            return cast((self.update(state, row), self.predict(state)), y.dtype)
+
+        return scan_rows(step, cast(state, y.dtype), y)
 
     def drift(self, state: MixtureState) -> MixtureState:
         own, _, known = self._levels(state)
-        return state._replace(squares=self.memories.update(state.squares, own, known))
+        headings = self.trends.drift(state.headings) if self.trends and state.headings else None
+        return state._replace(squares=self.memories.update(state.squares, own, known), headings=headings)
+
+    def _ready(self, state: MixtureState, known: Bool[Array, " n"]) -> Bool[Array, " n"]:
+        return known & (state.observations >= self.min_periods) & (state.presence > _GONE)
 
     def _levels(self, state: MixtureState) -> tuple[Row, Row, Bool[Array, " n"]]:
         levels = state.squares.levels
         known = levels[-1] > jnp.finfo(levels.dtype).tiny ** 0.5
         # The trace of the slow level keeps a run of zeros away from the power's infinite slope.
-        powers = jnp.where(known, levels + 1e-4 * levels[-1], 1) ** self.power.value
-        return self.memories.mix(powers) ** (1 / self.power.value), jnp.where(known, levels[-1], 1), known
+        logs, power = jnp.log(jnp.where(known, levels + 1e-4 * levels[-1], 1)), self.power.value
+        mixed = jnp.exp(jnp.log(self.memories.mix(jnp.exp(power * logs))) / power)  # far quicker than **
+        return mixed, jnp.where(known, levels[-1], 1), known
 
 
 def variance_mixture(
