@@ -3,6 +3,8 @@
 Each cell is the log-likelihood a day, then the realised risk of the minimum-variance portfolio in percent a year.
 """
 
+from typing import Any
+
 import pandas as pd
 
 import covjax as cj
@@ -25,8 +27,11 @@ def run(library: Library) -> None:
 def report(tables: dict[str, pd.DataFrame]) -> None:
     header("predictor", *tables)
     for predictor in next(iter(tables.values())).index:
-        cells = (table.loc[predictor] for table in tables.values())
-        row(predictor, *(f"{cell.log_likelihood:.3f} / {100 * cell.risk:#.4g}" for cell in cells))
+        row(predictor, *(cell(table.loc[predictor]) for table in tables.values()))
+
+
+def cell(result: Any) -> str:
+    return f"{result.log_likelihood:.3f} / {100 * result.risk:#.4g}"
 
 
 def league(name: str, y: pd.DataFrame) -> pd.DataFrame:
