@@ -24,8 +24,9 @@ def run(library: Library) -> None:
     header("ours", "peer", "cold, s", "warm, s", "peer, s", "share of the peer's time", "quality: ours, peer's")
 
     for rows in (y, whole):
-        theirs = seconds(partial(peers.cvxcovariance_pass, rows, DAILY_PAIRS))
-        cold, hot = in_fresh_process(_cold_and_warm, cj.fit, cj.auto(), rows)
+        one_pass = partial(peers.cvxcovariance_pass, rows, DAILY_PAIRS)
+        turns = [(seconds(one_pass), *in_fresh_process(_cold_and_warm, cj.fit, cj.auto(), rows)) for _ in range(3)]
+        theirs, cold, hot = np.median(turns, axis=0)
         _report(
             f"fit auto, {len(rows)} rows", "one cvxcovariance pass", cold, hot, theirs, f"{cold / theirs:.2f} cold", ""
         )

@@ -85,7 +85,8 @@ def _read(lower: Matrices, centred: Vectors) -> tuple[Vectors, Vectors]:
 def precision_of(covariance: Matrices) -> tuple[Matrices, Float[Array, " *batch"]]:
     """Σ⁻¹ and ½ log det Σ, for a caller who needs the precision's diagonal. The derivative needs no solve."""
     lower = _floored_cholesky(covariance)[0]
-    whitener = linalg.inverse_transpose(lower, lower=True)
+    # XLA's CPU product is several times slower when a transpose is folded into its left side.
+    whitener = jax.lax.optimization_barrier(linalg.inverse_transpose(lower, lower=True))
     return linalg.matmul(whitener, whitener.mT), jnp.log(linalg.diagonal(lower.mT)).sum(-1)
 
 
@@ -93,5 +94,6 @@ def precision_of(covariance: Matrices) -> tuple[Matrices, Float[Array, " *batch"
 def _precision_derivative(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[Any, Any]:
     (precision, log_volume), (change,) = precision_of(*primals), tangents
     precision = checkpoint_name(precision, KEEP_FOR_ROW)
-    slopes = -linalg.matmul(precision, linalg.matmul(change, precision)), (precision * change).sum((-2, -1)) / 2
+    # The precision is symmetric. Transposed here, it is not transposed in the gradient.
+    slopes = -linalg.matmul(precision.mT, linalg.matmul(change, precision)), (precision * change).sum((-2, -1)) / 2
     return (precision, log_volume), slopes
