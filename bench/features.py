@@ -73,10 +73,12 @@ def candidates() -> dict[str, cj.Predictor]:
     auto, dcc = cj.gaussian(cj.auto()), cj.dcc(cj.garch(asymmetric=True, backcast="early"))
     by_level = cj.chain(cj.diagonal(0.02), dcc)
     by_change = cj.with_features(cj.chain(cj.diagonal(0.05, features=cj.clip_map(-4, 4)), dcc), cj.departures())
+    both = cj.fuse(auto, by_level, mix="covariance")
     return {
         "regression, then SMA": paper(cj.sma(50)),
         "auto": auto,
-        "auto + DCC": cj.fuse(auto, by_level, mix="covariance"),
+        "auto + DCC": both,
+        "auto + DCC, with trailing means": cj.with_features(both, cj.trailing_means(*WINDOWS[1:])),
         "auto + two DCCs + regression": cj.fuse(auto, by_level, by_change, paper(cj.ewma(30)), mix="covariance"),
     }
 
