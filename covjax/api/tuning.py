@@ -110,6 +110,8 @@ def plan_job(
     plan = Plan() if own is None else Plan(auto.PLAN.objective, own.horizon, tolerance=auto.PLAN.tolerance)
     given |= {name: row_count(given[name], name) for name in ("horizon", "starts", "max_steps") if name in given}
     plan = plan._replace(**given)
+    if isinstance(plan.objective, objectives.PathObjective):  # at a kink, one short step does not mean the end
+        plan = plan._replace(tolerance=min(plan.tolerance, 1e-3))
     if isinstance(plan.objective, PortfolioVariance):
         plan = plan._replace(objective=replace(plan.objective, portfolio=fitted_to(plan.objective.portfolio, inputs.y)))
     elif isinstance(plan.objective, Portfolio):

@@ -19,8 +19,10 @@ from covjax.solvers.first_order import minimise_with
 from covjax.solvers.lbfgs import minimise
 from covjax.solvers.minimum import Minimum, Point
 from covjax.tuning.criterion import validation_loss
-from covjax.tuning.objectives import Objective
+from covjax.tuning.objectives import Objective, PathObjective
 from covjax.tuning.space import Space
+
+_PATH_PULL = 0.2  # values chosen for their likelihood say little about trading costs, so they pull less there
 
 
 class Plan(NamedTuple):
@@ -73,6 +75,7 @@ def descend(predictor: Predictor, y: Rows, x: FeatureRows, space: Space, plan: P
     """The best point of the space found from the predictor's own values, and from scattered copies of them."""
     predictor, box = cast((predictor, (space.low, space.high)), y.dtype)
     rows = (~jnp.isnan(y)).any(1).sum(dtype=y.dtype)
+    slack = _PATH_PULL if isinstance(plan.objective, PathObjective) else 1
 
     def objective(point: Point) -> Float[Array, ""]:
         candidate = space.place(predictor, point)
@@ -80,7 +83,7 @@ def descend(predictor: Predictor, y: Rows, x: FeatureRows, space: Space, plan: P
         penalty = jnp.array([part.penalty() for part in nodes(candidate, SelfTuning)], y.dtype).sum()
         is_likelihood = plan.objective in ("likelihood", "gaussian", "balanced")
         # Any other loss has units of its own, so the penalty is relative to it.
-        return loss + penalty / rows * (1 if is_likelihood else jnp.abs(loss))
+        return loss + slack * penalty / rows * (1 if is_likelihood else jnp.abs(loss))
 
     def search(start: Point) -> Minimum:
         if plan.optimizer is None:

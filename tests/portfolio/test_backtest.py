@@ -101,3 +101,12 @@ def test_tuning_through_the_portfolio_finds_the_best_of_a_grid():
     assert halflives[1] > halflives[0]
     with pytest.raises(ValueError, match="cannot be met"):
         cj.tune(cj.ewma(20), y, objective=cj.portfolio_variance(cj.minimum_variance(bounds=(0, 0.1))))
+
+
+def test_auto_tuned_for_costs_trades_far_less_on_later_rows():
+    y, rule = cj.example_returns().iloc[-1500:, :4], cj.minimum_variance()
+    tuned = cj.tune(cj.auto(), y[:750], objective=cj.portfolio_variance(rule, turnover=1e-3))
+    before, after = (
+        cj.allocate(rule, cj.forecast(model, y))[750:].diff().abs().sum().sum() for model in (cj.auto(), tuned)
+    )
+    assert after < before / 3
