@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from covjax.core.trees import nodes
@@ -10,6 +11,7 @@ from covjax.predictors.adaptive.factor import MovingFactor
 from covjax.predictors.adaptive.memories import Memories
 from covjax.predictors.adaptive.pooled import PooledVariances
 from covjax.predictors.adaptive.response import STEP, FeatureResponse
+from covjax.predictors.adaptive.trends import Headings, Trends
 from covjax.predictors.adaptive.variances import VarianceMixture
 from covjax.predictors.factors.principal import PrincipalExposures
 
@@ -23,6 +25,7 @@ def describe(model: Any) -> str:
     lines = {
         "Volatility": _memories(variances.memories),
         "Falls": falls,
+        **({"Trends": _trends(variances.trends)} if variances.trends else {}),
         "Outliers": f"softly clipped from {float(variances.clip.value):.1f} volatilities",
         "Pooling": f"{float(variances.pooling.value):.0%} of a change in volatility is shared among the assets",
         **(_factor_lines(model) if dense is None else _dense_lines(dense)),
@@ -69,6 +72,19 @@ def _responses(response: FeatureResponse, market: Any) -> str:
     every, extra = (np.expm1(STEP / 2 * np.reshape(part, (len(HALFLIVES), -1)).sum(0)) for part in slopes)
     effects = (f"{every[k]:+.1%} for feature {k + 1}, and the market's {extra[k]:+.1%} more" for k in range(len(every)))
     return "a rise of one standard deviation changes volatilities by " + "; ".join(effects)
+
+
+def _trends(trends: Trends) -> str:
+    halflives = np.asarray(trends.halflives.value)
+    # Each trend alone, down and then up, against none.
+    sums = np.hstack([-2 * np.eye(len(halflives)), 2 * np.eye(len(halflives)), np.zeros((len(halflives), 1))])
+    effects = np.asarray(trends.effect(Headings(jnp.asarray(sums), jnp.zeros(len(halflives)))))
+    downs, ups = np.expm1((effects[:-1] - effects[-1]) / 2).reshape(2, -1)
+    parts = (
+        f"{down:+.0%} / {up:+.0%} at a half-life of {halflife:.0f} rows"
+        for down, up, halflife in zip(downs, ups, halflives, strict=True)
+    )
+    return "a two-sigma fall / rise changes volatility by " + ", ".join(parts)
 
 
 def _memories(memories: Memories) -> str:

@@ -13,6 +13,7 @@ def test_fitting_helps_out_of_sample_and_is_explained():
     later = {name: cj.score(p, Y)[ROWS // 2 :].mean() for name, p in {"before": cj.auto(), "after": model}.items()}
     assert later["after"] > later["before"] > cj.score(cj.student_t(cj.ewma(20)), Y)[ROWS // 2 :].mean()
     assert f"{model.inner.dof.value:.1f} degrees of freedom" in str(model)
+    assert "+13% / +0% at a half-life of 8 rows" in str(cj.auto())  # exp(0.1 (0.38 log 5 ± 0.58)) − 1
 
 
 def test_a_month_ahead_reverts_from_a_shock():
