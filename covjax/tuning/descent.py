@@ -75,7 +75,7 @@ def descend(predictor: Predictor, y: Rows, x: FeatureRows, space: Space, plan: P
     """The best point of the space found from the predictor's own values, and from scattered copies of them."""
     predictor, box = cast((predictor, (space.low, space.high)), y.dtype)
     rows = (~jnp.isnan(y)).any(1).sum(dtype=y.dtype)
-    slack = _PATH_PULL if isinstance(plan.objective, PathObjective) else 1
+    pull = _PATH_PULL if isinstance(plan.objective, PathObjective) else 1
 
     def objective(point: Point) -> Float[Array, ""]:
         candidate = space.place(predictor, point)
@@ -83,7 +83,7 @@ def descend(predictor: Predictor, y: Rows, x: FeatureRows, space: Space, plan: P
         penalty = jnp.array([part.penalty() for part in nodes(candidate, SelfTuning)], y.dtype).sum()
         is_likelihood = plan.objective in ("likelihood", "gaussian", "balanced")
         # Any other loss has units of its own, so the penalty is relative to it.
-        return loss + slack * penalty / rows * (1 if is_likelihood else jnp.abs(loss))
+        return loss + pull * penalty / rows * (1 if is_likelihood else jnp.abs(loss))
 
     def search(start: Point) -> Minimum:
         if plan.optimizer is None:

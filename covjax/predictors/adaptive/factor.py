@@ -174,6 +174,7 @@ class MovingFactor(BlockPredictor):
         # Until an asset has about as many rows as there are assets, its residual stands apart.
         youth = jnp.exp(-(now.observations + 0.1) / (5 + len(loadings) / 2))
         own = jnp.log(linalg.diagonal(now.residuals) / now.masses + 1e-3)
+        # A product this small is quicker fused with its neighbours than as a `matmul`.
         tilt = jnp.exp((self.tilt.value[..., None] * (own[:-1] - own[-1])).sum(1) / 2)
         residuals = self.residuals.mix(_normalised(now, jnp.sqrt(1 - youth) * tilt))
         spread = linalg.diagonal(residuals) + youth * _PRIOR_VARIANCE
