@@ -62,7 +62,10 @@ def minimise_split(problem: Split, start: Tensor, terms: int) -> tuple[Copies, B
         retuned = jnp.clip(stiffness * jnp.clip(ratio, 0.2, 5), 1e-5, 1e5)
         retuned = jnp.where((ratio > 2) | (ratio < 0.5), retuned, stiffness)
         error = disagreement + stiffness * drift + (_norm(centre - search.centre) / size) ** 2
-        return _Search(copies + duals * stiffness / retuned, centre, retuned, error, search.rounds + 1)
+        after = _Search(copies + duals * stiffness / retuned, centre, retuned, error, search.rounds + 1)
+        # Where rounding defeats the model, the search ends with the last round that was sound.
+        given_up = search._replace(rounds=jnp.array(_MAX_ROUNDS))
+        return jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(error), new, old), after, given_up)
 
     def unfinished(search: _Search) -> Bool[Array, ""]:
         return (search.error > tolerance) & (search.rounds < _MAX_ROUNDS)

@@ -21,7 +21,7 @@ class _Search(NamedTuple):
     point: Point
     dual: Point
     hessian: Matrix  # at the point before
-    error: Float[Array, ""]  # bounds, to first order, how far the point before was from the least loss
+    error: Float[Array, ""]  # an estimate of how far the point before was from the least loss
     steps: Int[Array, ""]
 
 
@@ -32,7 +32,8 @@ def argmin_nonnegative(derivatives: Derivatives, start: Point, data: Any) -> tup
     is of order one. The start must be positive.
     """
     start, frozen = jax.lax.stop_gradient((start, data))
-    tolerance = float(jnp.finfo(start.dtype).eps) ** 0.55
+    eps = float(jnp.finfo(start.dtype).eps)
+    tolerance, least_barrier = eps**0.55, eps / 10 / len(start)
 
     def step(search: _Search) -> _Search:
         point, dual = search.point, search.dual
@@ -45,14 +46,18 @@ def argmin_nonnegative(derivatives: Derivatives, start: Point, data: Any) -> tup
             return move, (target - dual * move) / point - dual
 
         move, turn = newton(jnp.zeros_like(point))
+        # Rounding can hold the mismatch up along a stiff direction. With the barrier spent, Newton's gain decides.
+        error = jnp.where(gap < 10 * least_barrier, jnp.abs((gradient * move).sum()), len(point) * (gap + mismatch))
         reachable = ((point + _reach(point, move) * move) * (dual + _reach(dual, turn) * turn)).mean()
         # A barrier that fell faster than the gradient's mismatch would pin the point to the wrong face.
-        barrier = jnp.maximum(gap * (reachable / gap) ** 3, jnp.minimum(gap, mismatch) / 100)
+        barrier = jnp.maximum(gap * (reachable / gap) ** 3, jnp.minimum(gap, mismatch) / 100).clip(least_barrier)
         move, turn = newton(barrier - _reach(point, move) * _reach(dual, turn) * move * turn)
-        error = len(point) * (gap + mismatch)
         share = 1 - jnp.clip(error, 1e-3, 0.1)
         after = point + _reach(share * point, move) * move, dual + _reach(share * dual, turn) * turn
-        return _Search(*after, hessian, error, search.steps + 1)
+        # Where rounding defeats the factorisation, the search ends at a valid point.
+        sound = jnp.isfinite(move).all()
+        after = jnp.where(sound, after[0], point), jnp.where(sound, after[1], dual)
+        return _Search(*after, hessian, error, jnp.where(sound, search.steps + 1, _MAX_STEPS))
 
     def unfinished(search: _Search) -> Bool[Array, ""]:
         return (search.error > tolerance) & (search.steps < _MAX_STEPS)
