@@ -14,7 +14,7 @@ from covjax.core.parameters import Parameter, Scalar, penalty_weight
 from covjax.core.predictor import Rows
 from covjax.features.box import Box
 from covjax.predictors.conditional.base import Converged, FeatureModel, as_box
-from covjax.predictors.conditional.sample import Design, Sample, Sampling
+from covjax.predictors.conditional.sample import SLIVER, Design, Sample, Sampling
 from covjax.solvers.implicit import argmin
 from covjax.solvers.minimum import Point
 
@@ -41,7 +41,7 @@ class DiagonalRegression(FeatureModel):
     def estimate(self, sample: Sample) -> tuple[Coefficients, Converged]:
         seen = ~jnp.isnan(sample.y) & sample.ready
         values = jnp.where(seen, jnp.nan_to_num(sample.y), 0)
-        sums = sample.pooled(jnp.stack([seen.astype(values.dtype), values, values**2], 1))
+        sums = sample.pooled(jnp.stack([seen.astype(values.dtype), values, values**2 + SLIVER * seen], 1))
         shape = (1 + self.mean, sample.design.shape[1])
 
         def solve(own: Float[Array, "T 3"]) -> tuple[Point, Converged]:

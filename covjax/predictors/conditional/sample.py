@@ -15,6 +15,9 @@ from covjax.predictors.estimates import spread_around
 
 Design = Float[Array, "T 1+p"]  # a column of ones, then the features in the box
 
+# Added to each squared outcome in working units. Zeros that a feature foretells would make the likelihood unbounded.
+SLIVER = 1e-10
+
 
 class Sample(eqx.Module):
     """Outcomes in working units, where they are of order one."""
@@ -39,7 +42,7 @@ class Sample(eqx.Module):
     def moments(self) -> Float[Array, "T n n"]:
         """`pooled` y yᵀ. A missing product is replaced by what the average covariance expects of it."""
         average = second_moment(self.y).covariance
-        outer = expected_outer(self.y, average) + jnp.diag(~self.ready)
+        outer = expected_outer(self.y, average) + jnp.diag(jnp.where(self.ready, SLIVER, 1).astype(self.y.dtype))
         return self.pooled(jnp.where(jnp.isnan(self.y).all(1)[:, None, None], 0, outer))
 
 
