@@ -48,6 +48,8 @@ def matched_by_date(series: Any, y: Table, name: str) -> Float[Any, " T"]:
 def check_gaps(x: Table) -> None:
     """Raise on a feature with no values, and warn about gaps after a feature's first value."""
     seen = ~np.isnan(np.asarray(x.values))
+    if seen.all():
+        return
     if (empty := ~seen.any(0)).any():
         raise ValueError(f"These features have no value on any row of y: {listing(x.names(empty))}. Drop them.")
     if (gaps := ~seen & np.logical_or.accumulate(seen)).any():

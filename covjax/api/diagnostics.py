@@ -165,6 +165,8 @@ def require_finite(finite: Bool[np.ndarray, " T"], y: Table | None) -> None:
 
 def _data_problems(y: Table) -> Iterator[str]:
     values = np.asarray(y.values, np.float64)
+    if _plainly_sound(values[-2 * values.shape[1] - 10 :]):
+        return
     seen = ~np.isnan(values)
     counts, rows, assets = seen.sum(0), int(seen.any(1).sum()), values.shape[1]
     constant = (counts > 1) & (np.fmax.reduce(values) == np.fmin.reduce(values))
@@ -190,6 +192,13 @@ def _data_problems(y: Table) -> Iterator[str]:
             f"These columns are {kind}: {listing(y.names(varying[positions]))}. Each keeps a sliver of variance of "
             "its own, which inflates likelihoods and can mislead an optimiser. Drop the redundant ones."
         )
+
+
+def _plainly_sound(last: Float[np.ndarray, "rows n"]) -> bool:
+    """Whether the last few rows alone rule out every problem, as they do for most data."""
+    rows, assets = last.shape
+    varying = bool((last.max(0) > last.min(0)).all())  # false at any gap
+    return varying and assets <= min(rows, _MOST_COMPARED) and _plainly_independent(last)
 
 
 def _plainly_independent(sample: Float[np.ndarray, "rows n"]) -> bool:
