@@ -165,10 +165,12 @@ def require_finite(finite: Bool[np.ndarray, " T"], y: Table | None) -> None:
 
 def _data_problems(y: Table) -> Iterator[str]:
     values = np.asarray(y.values, np.float64)
-    if _plainly_sound(values[-2 * values.shape[1] - 10 :]):
+    assets = values.shape[1]
+    last_few = slice(-2 * assets - 10, None)
+    if _plainly_sound(values[last_few]):
         return
     seen = ~np.isnan(values)
-    counts, rows, assets = seen.sum(0), int(seen.any(1).sum()), values.shape[1]
+    counts, rows = seen.sum(0), int(seen.any(1).sum())
     constant = (counts > 1) & (np.fmax.reduce(values) == np.fmin.reduce(values))
     if (counts == 0).any():
         yield f"These columns are empty, so they get a placeholder and no score: {listing(y.names(counts == 0))}."
@@ -185,7 +187,7 @@ def _data_problems(y: Table) -> Iterator[str]:
     if assets > _MOST_COMPARED:
         return
     varying = np.flatnonzero((counts > 2) & ~constant)
-    if _plainly_independent(values[np.ix_(np.flatnonzero(seen.all(1))[-2 * assets - 10 :], varying)]):
+    if _plainly_independent(values[np.ix_(np.flatnonzero(seen.all(1))[last_few], varying)]):
         return
     for kind, positions in _redundant(values[:, varying], seen[:, varying]):
         yield (
