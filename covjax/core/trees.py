@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
+from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
 Node = TypeVar("Node")
@@ -30,6 +31,11 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
 def take(tree: Tree, index: Any) -> Tree:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def select(condition: Bool[Array, ""], chosen: Tree, otherwise: Tree) -> Tree:
+    """`jnp.where` on every leaf."""
+    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), chosen, otherwise)
 
 
 def nodes(tree: Any, kind: type[Node]) -> Iterator[Node]:

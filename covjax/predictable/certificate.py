@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from covjax.core import linalg
 from covjax.core.predictor import Row
 from covjax.core.spectra import eigh
+from covjax.core.trees import select
 from covjax.predictable.descent import Local, polish
 from covjax.predictable.sphere import Number, Sphere
 from covjax.solvers.lbfgs import minimise
@@ -46,7 +47,7 @@ def certify(sphere: Sphere, found: Local, steps: int) -> tuple[Local, Number]:
         bound = jnp.maximum(bound, ascent.bound * best.error)
         other = jax.lax.cond(_is_open(ascent.bound), lambda: polish(sphere, ascent.witness), lambda: best)
         better = other.error < best.error * (1 - tolerance(bound))
-        return jax.tree.map(lambda new, old: jnp.where(better, new, old), other, best), bound, better, attempts + 1
+        return select(better, other, best), bound, better, attempts + 1
 
     first = found, jnp.zeros_like(found.error), jnp.array(True), 0
     best, bound, _, _ = jax.lax.while_loop(lambda search: search[2] & (search[3] < 3), attempt, first)
@@ -64,7 +65,7 @@ def _bound(sphere: Sphere, w: Row, steps: int) -> _Ascent:
     def judge(best: _Ascent, skews: Skews) -> tuple[_Ascent, None]:
         values, vectors = _spectrum(sphere, skews)
         own = _Ascent(skews, values[0], vectors[:, 0], best.rounds)
-        return jax.tree.map(lambda new, old: jnp.where(values[0] > best.bound, new, old), own, best), None
+        return select(values[0] > best.bound, own, best), None
 
     def climb(best: _Ascent) -> _Ascent:
         pace, softness = 0.05 / len(w) ** 0.5, jnp.maximum(1 - best.bound, 1e-4) / 2 ** (1 + best.rounds)

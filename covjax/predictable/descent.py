@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from covjax.core import linalg
 from covjax.core.predictor import Row
 from covjax.core.sharding import spread_map
+from covjax.core.trees import select
 from covjax.predictable.sphere import Images, Number, Sphere
 from covjax.solvers.implicit import with_derivative
 
@@ -53,7 +54,7 @@ def polish(sphere: Sphere, w: Row) -> Local:
         settled = (move * gradient).sum() <= 10 * eps
         better = (value < error) | settled
         damping = jnp.where(better, damping / 5, jnp.maximum(4 * damping, _length(gradient) / 4 + eps))
-        kept = jax.tree.map(lambda new, old: jnp.where(better, new, old), (trial, value, theirs), (w, error, images))
+        kept = select(better, (trial, value, theirs), (w, error, images))
         return Local(kept[0], kept[1], settled), kept[2], damping, steps + 1
 
     images = sphere.images(w)

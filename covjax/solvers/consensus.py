@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from covjax.core.trees import select
 from covjax.solvers.fixed_point import as_fixed_point
 from covjax.solvers.implicit import Tensor
 
@@ -65,7 +66,7 @@ def minimise_split(problem: Split, start: Tensor, terms: int) -> tuple[Copies, B
         after = _Search(copies + duals * stiffness / retuned, centre, retuned, error, search.rounds + 1)
         # Where rounding defeats the model, the search ends with the last round that was sound.
         given_up = search._replace(rounds=jnp.array(_MAX_ROUNDS))
-        return jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(error), new, old), after, given_up)
+        return select(jnp.isfinite(error), after, given_up)
 
     def unfinished(search: _Search) -> Bool[Array, ""]:
         return (search.error > tolerance) & (search.rounds < _MAX_ROUNDS)

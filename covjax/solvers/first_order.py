@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from covjax.core.trees import select
 from covjax.solvers.minimum import Box, Minimum, Objective, Point, unstarted
 
 _PATIENCE = 20  # steps
@@ -30,7 +31,7 @@ def minimise_with(
         near = jnp.abs(value - best.value) <= tolerance**0.5 * (best.curve[0] - best.value)
         calm = jnp.where(near, calm + 1, 0)
         trial = best._replace(point=point, value=value, gradient=gradient)
-        best = jax.tree.map(lambda new, old: jnp.where(value < best.value, new, old), trial, best)
+        best = select(value < best.value, trial, best)
         stalled = best.curve[jnp.maximum(best.evaluations - _PATIENCE, 0)] - best.value
         converged = (calm >= _PATIENCE) & (stalled <= tolerance**0.5 * (best.curve[0] - best.value))
         return best.noting(best.value)._replace(converged=converged), jnp.clip(point + updates, *box), state, calm

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from covjax.core import linalg
+from covjax.core.trees import select
 from covjax.solvers.implicit import with_derivative
 from covjax.solvers.minimum import Point
 
@@ -56,8 +57,9 @@ def argmin_nonnegative(derivatives: Derivatives, start: Point, data: Any) -> tup
         after = point + _reach(share * point, move) * move, dual + _reach(share * dual, turn) * turn
         # Where rounding defeats the factorisation, the search ends at a valid point.
         sound = jnp.isfinite(move).all()
-        after = jnp.where(sound, after[0], point), jnp.where(sound, after[1], dual)
-        return _Search(*after, hessian, error, jnp.where(sound, search.steps + 1, _MAX_STEPS))
+        return _Search(
+            *select(sound, after, (point, dual)), hessian, error, jnp.where(sound, search.steps + 1, _MAX_STEPS)
+        )
 
     def unfinished(search: _Search) -> Bool[Array, ""]:
         return (search.error > tolerance) & (search.steps < _MAX_STEPS)

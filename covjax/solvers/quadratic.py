@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from covjax.core import linalg
+from covjax.core.trees import select
 from covjax.solvers.curvature import Curvature, Vector
 from covjax.solvers.implicit import with_derivative
 from covjax.solvers.polytope import Face, Polytope, face_of, project, stop_at_edge
@@ -55,7 +56,7 @@ def argmin_quadratic(problem: Quadratic, guess: Vector) -> tuple[Vector, Bool[Ar
         converged = jnp.abs(face.point - goal).max() <= tolerance * jnp.sqrt(pace) * jnp.abs(goal).sum()
         smaller, blocked = stop_at_edge(polytope, search.face, goal)
         blocked &= (search.steps >= _BOLD_STEPS) & ~converged
-        face = jax.tree.map(lambda first, second: jnp.where(blocked, first, second), smaller, face)
+        face = select(blocked, smaller, face)
         return _Search(face, search.steps + 1, converged)
 
     def unfinished(search: _Search) -> Bool[Array, ""]:

@@ -10,6 +10,7 @@ from covjax.core import linalg
 from covjax.core.components import arbitrary_basis, principal_loadings
 from covjax.core.predictor import Row, Rows
 from covjax.core.spectra import eigh
+from covjax.core.trees import select
 from covjax.predictors.constant import second_moment
 from covjax.predictors.wishart.bound import Bound, Form, Parameters
 from covjax.predictors.wishart.kernels import Inputs, Kernel
@@ -45,7 +46,7 @@ def pose(
     if earlier is not None:
         old = earlier.parameters
         theirs = (old.kernel, old.mixing, old.stretch, old.noise, old.log_dof), earlier.posterior.moments(points)[0]
-        own, values = jax.tree.map(lambda a, b: jnp.where(earlier.usable, a, b), theirs, (own, values))
+        own, values = select(earlier.usable, theirs, (own, values))
 
     family: Shared | Full = Shared.through(values, doubt, own[0], points)
     one = jnp.ones((), y.dtype)
