@@ -13,7 +13,7 @@ from covjax.core.scales import all_or_none
 from covjax.predictors.conditional.sample import Design, Sample, sum_ahead
 from covjax.predictors.whitening.problem import Theta, matrices, pair_products
 
-_CHUNK_NUMBERS = 2**20
+_CHUNK_NUMBERS = 2**19
 
 
 def gram_matrix(sample: Sample, theta: Theta) -> Float[Array, "m*(1+p) m*(1+p)"]:
