@@ -38,7 +38,7 @@ def as_table(data: Any, name: str) -> Table:
     """The data, checked for shape, type and the order of its dates."""
     if isinstance(data, pd.DataFrame | pd.Series):
         table = _from_pandas(data.to_frame() if isinstance(data, pd.Series) else data, name)
-    elif isinstance(frame := nw.from_native(data, pass_through=True, allow_series=True), nw.DataFrame | nw.Series):
+    elif isinstance(frame := _as_frame(data), nw.DataFrame | nw.Series):
         table = _from_frame(frame.to_frame() if isinstance(frame, nw.Series) else frame, name)
     elif isinstance(frame, nw.LazyFrame):
         raise TypeError(f"{name} is a lazy frame. Pass {name}.collect().")
@@ -73,6 +73,12 @@ def as_numbers(data: Any, name: str) -> Float[Any, "..."]:
         return array if isinstance(array, jax.Array) else np.asarray(np.ma.filled(array.astype(np.float64), np.nan))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array or a frame of real numbers, but {error}.") from None
+
+
+def _as_frame(data: Any) -> Any:
+    """Narwhals's view of a frame. It is slow to turn down an array, so it is not asked."""
+    is_array = isinstance(data, np.ndarray | jax.Array)
+    return data if is_array else nw.from_native(data, pass_through=True, allow_series=True)
 
 
 def _from_pandas(frame: pd.DataFrame, name: str) -> Table:
