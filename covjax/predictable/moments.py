@@ -1,11 +1,12 @@
 """All that the solvers need of the rows: the second moments of the target Y, the regressors Xᵢ and the inputs U."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from covjax.core import linalg
 from covjax.core.branching import shortcut
@@ -14,6 +15,8 @@ from covjax.core.predictor import Row, Rows
 Blocks = Float[Array, "1+k 1+k n n"]  # block (i, j) is the mean of Xᵢ Xⱼᵀ, with X₀ = Y
 Columns = Float[Array, "T c"]
 Weights = Float[Array, " T"]
+
+_CHUNK_NUMBERS, _LEAST_CHUNK = 2**17, 512
 
 
 class Moments(NamedTuple):
@@ -48,22 +51,52 @@ def lagged_blocks(y: Rows, lags: int, weights: Float[Array, " T-lags"], even: bo
 
     def by_diagonals() -> Blocks:
         blank = jnp.zeros_like(y[:lags])
-        # Transposed once, and not inside each product, where it would take nearly as long as the product does.
-        series, delayed = jax.lax.optimization_barrier(y.T), jnp.concatenate([blank, y])
-        sums = jax.lax.map(
-            lambda lag: linalg.matmul(series, jax.lax.dynamic_slice_in_dim(delayed, lags - lag, len(y))),
-            jnp.arange(lags + 1),
-        )
+        sums = _sum_of_chunks(lambda window, _: _products_by_lag(window, lags), y, lags)
         every = jnp.concatenate([sums[:0:-1].mT, sums])[lags + np.arange(lags + 1) - np.c_[: lags + 1]]
         ends = jnp.concatenate(
             [lagged(jnp.concatenate(part), lags) for part in ([blank, y[:lags]], [y[-lags:], blank])]
         )
         return (every - stacked_blocks(ends, jnp.ones_like(ends[:, 0, 0]))) * weights[0]
 
+    def weighted(window: Rows, places: Int[Array, " size"]) -> Blocks:
+        return stacked_blocks(lagged(window, lags), _take_or_zero(weights, places - lags))
+
     def in_full() -> Blocks:
-        return stacked_blocks(lagged(y, lags), weights)
+        return _sum_of_chunks(weighted, y, lags)
 
     return shortcut(weights == weights[0], by_diagonals, in_full) if even else in_full()
+
+
+def _products_by_lag(window: Rows, lags: int) -> Float[Array, "1+lags n n"]:
+    """Σₜ yₜ yₜ₋ₗᵀ for each lag l, over the rows from the `lags`-th on."""
+    series = jax.lax.optimization_barrier(window[lags:].T)  # transposed once, and not inside each product
+    return jax.lax.map(
+        lambda lag: linalg.matmul(series, jax.lax.dynamic_slice_in_dim(window, lags - lag, series.shape[1])),
+        jnp.arange(lags + 1),
+    )
+
+
+def _sum_of_chunks(term: Callable[[Rows, Int[Array, " size"]], Array], y: Rows, lags: int) -> Array:
+    """Add up `term(window, places)`. A window has the rows at those places after the `lags` before them; zeros past y.
+
+    Copies of all rows at every lag would take many times y's memory.
+    """
+    rows, n = y.shape
+    count = -(-rows // max(_CHUNK_NUMBERS // n, _LEAST_CHUNK))
+    size = -(-rows // count)
+
+    def of_chunk(start: Int[Array, ""]) -> Array:
+        places = start + jnp.arange(-lags, size)
+        return term(_take_or_zero(y, places), places[lags:])
+
+    starts = size * jnp.arange(count)
+    blank = jnp.zeros(jax.eval_shape(of_chunk, starts[0]).shape, y.dtype)
+    return jax.lax.scan(lambda total, start: (total + of_chunk(start), None), blank, starts)[0]
+
+
+def _take_or_zero(values: Float[Array, "T ..."], places: Int[Array, " size"]) -> Float[Array, "size ..."]:
+    taken = values[places.clip(0, len(values) - 1)]
+    return jnp.where(linalg.along((places >= 0) & (places < len(values)), taken), taken, 0)
 
 
 def recombined(blocks: Blocks, rows: Float[Array, "1+k 1+k"]) -> Blocks:
