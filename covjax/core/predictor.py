@@ -40,7 +40,7 @@ class Predictor(eqx.Module):
         """The state after one more row. NaN in `y` means not observed."""
 
     def fit(self, y: Rows, x: FeatureRows = None) -> Self:
-        """A copy with coefficients estimated from these rows."""
+        """A copy with coefficients estimated from these rows. Call `covjax.fit`, which first casts to their dtype."""
         return self
 
     @property
