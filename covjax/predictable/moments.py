@@ -95,8 +95,7 @@ def _sum_of_chunks(term: Callable[[Rows, Int[Array, " size"]], Array], y: Rows, 
 
 
 def _take_or_zero(values: Float[Array, "T ..."], places: Int[Array, " size"]) -> Float[Array, "size ..."]:
-    taken = values[places.clip(0, len(values) - 1)]
-    return jnp.where(linalg.along((places >= 0) & (places < len(values)), taken), taken, 0)
+    return jnp.asarray(values).at[places].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 def recombined(blocks: Blocks, rows: Float[Array, "1+k 1+k"]) -> Blocks:
