@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from covjax.core import linalg
 from covjax.core.linalg.spectra import eigh
+from covjax.core.sweeps import sweeping
 
 Basis = Float[Array, "n k"]
 
@@ -38,4 +39,8 @@ def orthonormal(columns: Basis) -> Basis:
     gram = linalg.gram(columns.T)
     limits = jnp.finfo(gram.dtype)
     jittered = linalg.with_diagonal(gram, linalg.diagonal(gram) * (1 + 10 * len(gram) * limits.eps) + limits.tiny)
-    return linalg.solve(linalg.cholesky(jittered), columns.T, lower=True).T
+    factor = linalg.cholesky(jittered)
+    if sweeping.value:
+        return linalg.solve(factor, columns.T, lower=True).T
+    # BLAS starts its threads to solve for so many rows, which takes far longer than this product.
+    return linalg.matmul(columns, linalg.inverse_transpose(factor, lower=True))

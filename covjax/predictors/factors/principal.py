@@ -6,10 +6,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
 from covjax.core import linalg
 from covjax.core.branching import when
+from covjax.core.checkpoints import KEEP_FOR_GRADIENT
 from covjax.core.linalg import Matrices
 from covjax.core.linalg.components import arbitrary_basis, orthonormal
 from covjax.core.linalg.recurrence import linear_path
@@ -40,7 +42,7 @@ class Sketch(NamedTuple):
 
 class PrincipalState(NamedTuple):
     sketch: Sketch
-    waiting: Waiting  # since the last merge
+    waiting: Waiting  # since the last merge, and after those the ones that are still to be written over
     rows: Int[Array, ""]
     sizes: VarianceState | None
 
@@ -95,7 +97,7 @@ class PrincipalExposures(Exposures):
         waiting = jax.lax.dynamic_update_slice_in_dim(state.waiting, rows, state.rows % period, 0)
         joined = state._replace(waiting=waiting)  # so that no copy of the rows as they were is kept
         sketch = when(count % self.refresh == 0, lambda: self._follow(joined, rows)[0].sketch, state.sketch)
-        return PrincipalState(sketch, _first_rows(waiting, count % period), count, None), state.sketch.exposures[None]
+        return PrincipalState(sketch, waiting, count, None), state.sketch.exposures[None]
 
     def _follow(self, state: PrincipalState, rows: Waiting) -> tuple[PrincipalState, Float[Array, "B n k"]]:
         """The state after a block, and the exposures before each row. Only the merges have to go in turn."""
@@ -103,7 +105,7 @@ class PrincipalExposures(Exposures):
         start = state.rows % period
         end = start + len(rows)
         merges = -(-len(rows) // period)
-        timeline = jnp.pad(_first_rows(state.waiting, start), ((0, merges * period), (0, 0), (0, 0)))
+        timeline = jnp.pad(state.waiting, ((0, merges * period), (0, 0), (0, 0)))
         periods = jax.lax.dynamic_update_slice_in_dim(timeline, rows, start, 0).reshape(-1, *state.waiting.shape)
 
         sketches = self._merged(state.sketch, periods[:-1], end // period)
@@ -119,10 +121,13 @@ class PrincipalExposures(Exposures):
         done = start // self.refresh
         due = self.refresh * (done + 1 + jnp.arange(-(-len(rows) // self.refresh)))
         refreshed = jax.vmap(refresh)(due) if sweeping.value else jax.lax.map(refresh, due)
+        refreshed = checkpoint_name(refreshed, KEEP_FOR_GRADIENT)
         latest = (start + jnp.arange(len(rows) + 1)) // self.refresh - done
         exposures = jnp.concatenate([state.sketch.exposures[None], refreshed])
-        sketch = take(sketches, end // period)._replace(exposures=exposures[latest[-1]])
-        return PrincipalState(sketch, periods[end // period], state.rows + len(rows), None), exposures[latest[:-1]]
+        last = end // period
+        sketch = take(sketches, last)._replace(exposures=exposures[latest[-1]])
+        waiting = _first_rows(periods[last], end % period, periods[jnp.maximum(last - 1, 0)])
+        return PrincipalState(sketch, waiting, state.rows + len(rows), None), exposures[latest[:-1]]
 
     def _merged(self, first: Sketch, periods: Float[Array, "P rows 2 n"], due: Int[Array, ""]) -> Sketch:
         """The sketch before each period and after the last. Only so many are due, and the rest mean nothing."""
@@ -149,8 +154,8 @@ class PrincipalExposures(Exposures):
 
     def _leading(self, columns: Columns, rows: Rows, width: int) -> Columns:
         """So many columns of the sketch, once these rows are added. No column depends on those after it."""
-        joined = jnp.concatenate([columns, rows.T], 1)
-        gram = linalg.matmul(joined.T, joined)
+        joined = jnp.concatenate([columns.T, rows])
+        gram = linalg.gram(joined)
 
         def step(_: int, basis: Matrices) -> Matrices:
             if self.merge > 1:  # rare merges must go further. After the first step, that loses few digits
@@ -158,7 +163,7 @@ class PrincipalExposures(Exposures):
             return orthonormal(linalg.matmul(gram, basis))
 
         basis = jax.lax.fori_loop(1, _STEPS, step, orthonormal(gram[:, :width]))
-        return linalg.matmul(joined, basis)
+        return linalg.matmul(joined.T, basis)
 
     def _sketch_of(self, columns: Columns, masses: Row) -> Sketch:
         """An asset's row of the sketch grows only with its own rows, so it is divided by their count."""
@@ -167,5 +172,5 @@ class PrincipalExposures(Exposures):
         return Sketch(columns, masses, (totals + prior * totals.sum(0) / masses.sum()) / (masses + prior)[:, None])
 
 
-def _first_rows(waiting: Waiting, count: Int[Array, ""]) -> Waiting:
-    return jnp.where(jnp.arange(len(waiting))[:, None, None] < count, waiting, 0)
+def _first_rows(waiting: Waiting, count: Int[Array, ""], others: Waiting | float = 0.0) -> Waiting:
+    return jnp.where(jnp.arange(len(waiting))[:, None, None] < count, waiting, others)
