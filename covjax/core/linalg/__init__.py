@@ -1,5 +1,6 @@
 """Batched triangular algebra. A root is an upper triangular U with Σ = U Uᵀ."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -25,9 +26,16 @@ def outer(vectors: Vectors) -> Matrices:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
+@jax.custom_jvp
 def gram(rows: Float[Array, "*batch n k"]) -> Matrices:
     """rows · rowsᵀ."""
     return matmul(rows, rows.mT)
+
+
+@gram.defjvps
+def _gram_derivative(change: Tensor, _: Matrices, rows: Tensor) -> Matrices:
+    half = matmul(rows, change.mT)  # the other is its transpose, which spares a product
+    return half + half.mT
 
 
 def sandwich(outside: Matrices, middle: Matrices) -> Matrices:

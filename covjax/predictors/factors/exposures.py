@@ -113,7 +113,7 @@ def cross_section(exposures: Float[Array, "n k"], y: Row) -> tuple[Float[Array, 
     seen = ~jnp.isnan(y)
     values = jnp.nan_to_num(y)
     used = jnp.where(seen[:, None], exposures, 0)
-    gram = linalg.matmul(used.T, used)
+    gram = linalg.gram(used.T)
     # A small ridge, for collinear exposures such as a market's and all industries'.
     factors = solve_ridge(gram, linalg.matmul(values, used), 1e-4)
     count = seen.sum(dtype=y.dtype)
