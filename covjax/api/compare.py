@@ -17,6 +17,7 @@ from covjax.api.admission import Forecaster, admit
 from covjax.api.calibration import Calibration
 from covjax.api.entries import Entry, Features, Timing, enter
 from covjax.api.league import TAILS, League, scores_of
+from covjax.api.league_rows import row_outcomes
 from covjax.api.origins import flags_of, on_all_rows
 from covjax.api.side_by_side import started
 from covjax.api.track_record import track_record
@@ -38,7 +39,7 @@ from covjax.data.tables import Data, Frame, Table, Vector, as_table
 from covjax.engine.devices import SMALL_WORK, Where, work_of
 from covjax.engine.haste import hurried_rows
 from covjax.engine.padding import pad_rows, padded_length
-from covjax.evaluate.outcomes import Outcomes, measure, measure_sums
+from covjax.evaluate.outcomes import Outcomes, measure_sums
 from covjax.evaluate.overlap import overlap_of, stride_of
 from covjax.evaluate.regret import hindsight
 from covjax.evaluate.significance import FEWEST_ROWS
@@ -157,12 +158,12 @@ def compare(
     for entry in entries.values():
         admit(entry.predictor, entry.scored_data, "compare")
     shared = _side_by_side(entries, data) if horizon == 1 else []
-    # A script goes on to fit the winner on all rows. The likeliest, whose program is compiled, can use an idle core.
+    # A script goes on to fit the winner on all rows. For the likeliest, that can run as soon as its test has compiled.
     favourites = [name for name in shared[:1] if entries[name].tunes_itself and full_output and hurried_rows.get()]
     jobs: dict[Hashable, Any] = {name: partial(test, done, name) for done, name in enumerate(entries)}
     refits = {(name, "all"): partial(entries[name].fitted, window, horizon) for name in favourites}
     rehearsals = {(name, "next"): entries[name].compile_forecast for name in favourites}
-    with started(jobs | refits | rehearsals, [*shared, *refits, *rehearsals]) as results:
+    with started(jobs | refits | rehearsals, [*refits, *shared, *rehearsals], idle=len(refits)) as results:
         for done, (name, entry) in enumerate(entries.items()):
             report(f"{'Fitting and scoring' if entry.learns else 'Scoring'} {name}", done, stages)
             trained[name], outcomes[name] = results[name]()
@@ -246,7 +247,7 @@ def _side_by_side(entries: dict[str, Entry], data: Dataset) -> list[str]:
     if isinstance(data.engine.device, Mesh) or work_of(*data.y.values.shape) > SMALL_WORK:
         return []  # large work keeps the cores busy, and needs the memory
     ours = [name for name, entry in entries.items() if not any(map(is_foreign, nodes(entry.predictor, eqx.Module)))]
-    return sorted(ours, key=lambda name: not entries[name].tunes_itself)
+    return sorted(ours, key=lambda name: entries[name].effort, reverse=True)
 
 
 def _measured(
@@ -254,7 +255,7 @@ def _measured(
 ) -> Outcomes:
     """One predictor's outcomes on these cells. A forecast over a horizon is slow, so `earlier` ones are reused."""
     if horizon == 1:
-        return refits.run(data, measure, cells)
+        return row_outcomes(refits, data, cells)
     wanted = cells.any(1) if earlier is None else cells.any(1) & (earlier.used != cells).any(1)
     if not len(origins := np.flatnonzero(wanted)):
         raise ValueError(f"No span of {horizon} test rows has an asset that was trading when it began. Give more rows.")

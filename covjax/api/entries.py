@@ -8,13 +8,13 @@ import numpy as np
 
 from covjax.api.admission import Forecaster, check_feature_timing, plain_predictor, predictor_of
 from covjax.api.fitting import fit_on
+from covjax.api.league_rows import forecast_after
 from covjax.api.origins import aimed_at
 from covjax.api.own_features import OwnFeatures, own_features, reads_features, with_only
 from covjax.api.tuning import plan_job, run_job
-from covjax.core.predictor import Predictor
+from covjax.core.predictor import Predictor, parts
 from covjax.core.trees import nodes
 from covjax.data.dataset import Dataset
-from covjax.data.forecasts import forecast_next
 from covjax.data.labels import listing
 from covjax.data.redundancy import spare_columns
 from covjax.data.tables import Data, feature_table
@@ -42,6 +42,11 @@ class Entry(NamedTuple):
         return any(nodes(self.predictor, SelfTuning))
 
     @property
+    def effort(self) -> tuple[bool, int, bool]:
+        """A guess at the order of the entries' times to compile and run."""
+        return self.tunes_itself, len(list(parts(self.predictor))), self.learns
+
+    @property
     def scored_data(self) -> Dataset:
         """With the spare columns as not observed. Their likelihood has no bound, and would decide the league."""
         y = self.data.y
@@ -59,8 +64,7 @@ class Entry(NamedTuple):
     def compile_forecast(self) -> None:
         """Forecast from one row, so that the programs are ready once it is `fitted`. Features would change them."""
         if self.data.x is None:
-            data = self.data.rows(slice(1))
-            forecast = forecast_next(self.predictor, data.engine.advance(self.predictor, data.arrays), data)
+            forecast = forecast_after(self.predictor, self.data.rows(slice(1)))
             for name in ("mean", "volatility", "correlation", "covariance"):
                 forecast.array(name)
 

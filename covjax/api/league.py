@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from covjax.api.admission import admit
 from covjax.api.calibration import Calibration, calibrate, mahalanobis_ratio
 from covjax.api.entries import Entry
+from covjax.api.league_rows import forecast_after
 from covjax.api.own_features import may_read_features
 from covjax.api.significance import diebold_mariano, model_confidence_set
 from covjax.api.walk_forward import Refits
@@ -161,7 +162,7 @@ class League:
             data = replace(data, x=None, x_coming=None)
         coming_features(data, x_next, entry.predictor, self.horizon)  # refuse before the fit
         model = admit(self.fitted(name), data, "predict", rows_ahead=1)
-        forecast = forecast_next(model, data.engine.advance(model, data.arrays), data, x_next, self.horizon)
+        forecast = forecast_after(model, data, x_next, self.horizon)
         diagnostics.warn_about_next(data.y, np.asarray(forecast.arrays.ready))
         return forecast
 

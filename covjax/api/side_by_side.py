@@ -17,16 +17,17 @@ _MOST_THREADS = 4  # they trace one at a time, so more gain little
 
 
 @contextmanager
-def started(jobs: Jobs, order: Collection[Hashable]) -> Iterator[Jobs]:
+def started(jobs: Jobs, order: Collection[Hashable], idle: int = 0) -> Iterator[Jobs]:
     """The same jobs, with those in `order` under way. Calling one waits for it, and gives its warnings and its error.
 
-    So the caller sees all in its own order, on its own thread.
+    So the caller sees all in its own order, on its own thread. So many `idle` jobs mostly wait for a program
+    that another job compiles, and so take no core.
     """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if min(cores, len(order)) < 2:
         yield jobs
         return
-    pool = ThreadPoolExecutor(min(cores, _MOST_THREADS))
+    pool = ThreadPoolExecutor(min(cores, _MOST_THREADS) + idle)
     try:
         with one_blas_thread():
             yield {**jobs, **{name: _submitted(pool, jobs[name]) for name in order}}

@@ -54,6 +54,7 @@ def run(options: argparse.Namespace) -> Output:
         best = league.table.index[0]
         stage(f"Forecasting with {best}, from all the rows")
         forecast = league.predict()
+        numbers, words = outlook.facts(forecast), outlook.text(forecast, league.periods_per_year / horizon)
         if options.report:
             stage("Drawing the report")
             cj.write_report(league, options.report)
@@ -62,7 +63,7 @@ def run(options: argparse.Namespace) -> Output:
     start = inputs.row_name(inputs.y.index[league.test_start])
     facts |= {"test_start": start, "periods_per_year": league.periods_per_year, "horizon": horizon, "best": best}
     model = league.fitted()
-    facts |= {"league": _entries(league), "forecast": {"model": repr(model)} | outlook.facts(forecast)}
+    facts |= {"league": _entries(league), "forecast": {"model": repr(model)} | numbers}
     shown = league.formatted.filter(_SHOWN)
     scored = league.table["rows"].iloc[0]
     scored = scored if horizon == 1 else f"{scored} overlapping sums of {horizon} rows"
@@ -81,7 +82,7 @@ def run(options: argparse.Namespace) -> Output:
         *(line for name in names if name != best for line in learned(name, league.models[name], " for the test")),
         "",
         f"The forecast of {best} for {span} after {facts['last']}, fitted on all rows, in the data's units:",
-        outlook.text(forecast, league.periods_per_year / horizon),
+        words,
         *learned(best, model),
         *[f"Wrote the report to {cj.tools.printable(options.report)}."] * bool(options.report),
     ]

@@ -46,6 +46,8 @@ class Combination(Combinator, BlockPredictor):
     window: int = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
+    _makes_no_gaps = True
+
     def __repr__(self) -> str:
         return f"combine({', '.join(map(repr, self.experts))}, window={self.window})"
 

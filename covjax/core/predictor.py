@@ -164,6 +164,11 @@ class Predictor(eqx.Module):
         return False
 
     @property
+    def _makes_no_gaps(self) -> bool:
+        """Whether a row that has all assets, or none, is still so wherever it is averaged inside."""
+        return False
+
+    @property
     def _tolerates_copies(self) -> bool:
         """Whether its own fit allows for columns that are sums of others."""
         return False

@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Int, PyTree
 
 from covjax.core.checkpoints import KEEP_FOR_GRADIENT
+from covjax.core.sharding import is_for_cpu
 from covjax.core.sweeps import SHORTEST, sweeping
 from covjax.core.trees import cast, take
 
@@ -78,9 +79,7 @@ def run_rows(
     dtype = rows[0].dtype
     model = cast(model, dtype)
     state = initial_state(model, n, dtype) if state is None else cast(state, dtype)
-    # The verbs name their device. Tracing only its own way keeps a cold start short.
-    device = jax.default_device.value
-    is_on_cpu = not sweeping.value and getattr(device, "platform", device) == "cpu"
+    is_on_cpu = is_for_cpu() and not sweeping.value
     long = None if is_on_cpu or block not in (None, block_rows(n)) else long_block_rows(model, total, n, dtype)
 
     def by_loop() -> tuple[PyTree, PyTree]:
@@ -95,7 +94,7 @@ def run_rows(
                 return cast(kernel(model, state, *rows), dtype)
             return _run_blocks(model, kernel, rows, state, long, count, keep, recompute)
 
-    if sweeping.value or device is not None:
+    if sweeping.value or jax.default_device.value is not None:
         return by_sweeps()
     return jax.lax.platform_dependent(cpu=by_loop, default=by_sweeps)
 

@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
 from covjax.core.linalg import Flags, Numbers, Vectors
+from covjax.core.tails import log_height
 from covjax.core.validity import spoiled
 
 
@@ -44,8 +44,7 @@ class Scores(NamedTuple):
         if (dof := self.dof) is None:
             density = -0.5 * (self.distance + n * math.log(2 * math.pi))
         else:  # dof − 2, since Σ is the covariance and not the usual scale matrix
-            constant = gammaln((dof + n) / 2) - gammaln(dof / 2) - n / 2 * jnp.log((dof - 2) * math.pi)
-            density = constant - (dof + n) / 2 * jnp.log1p(self.distance / (dof - 2))
+            density = log_height(n, dof) - (dof + n) / 2 * jnp.log1p(self.distance / (dof - 2))
         value = density - self.log_volume
         # Without this, an optimiser would go on with the finite slopes of the assets that are not broken.
         broken = self.scored & (jnp.isnan(value) | jnp.isinf(self.log_volume))

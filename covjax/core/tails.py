@@ -4,12 +4,13 @@ Throughout, `dof` is None for a Gaussian, and `assets` is how many there are.
 """
 
 import math
+from functools import reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, logsumexp, ndtri
+from jax.scipy.special import logsumexp, ndtri
 
 from covjax.core.linalg import Numbers
 from covjax.core.parameters import Between, Scalar, scalar
@@ -19,7 +20,8 @@ _GRID = np.linspace(-3.4, 4.3, 96)
 _NODES = np.exp(_GRID - np.exp(-_GRID))
 _LOG_WEIGHTS = np.log(_NODES * (1 + np.exp(-_GRID)))
 _NEWTON_STEPS = 20
-_STIRLING_FROM = 30
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)  # of the odd powers of 1 / x
+_STEPS = 8  # after which those terms give all the digits
 _HEAVIEST_SUM = 4.0  # degrees of freedom: with fewer, a Student-t of a given variance has a smaller VaR, not a larger
 
 
@@ -113,11 +115,19 @@ def mean_fall(assets: Numbers, dof: Numbers | None) -> Numbers:
 
 
 def _log_gamma_ratio(start: Numbers, rise: Any) -> Numbers:
-    """log Γ(start + rise) − log Γ(start). Conditioning on many assets makes `start` too large to subtract so."""
+    """log Γ(start + rise) − log Γ(start), for a start of 1 or more.
+
+    It is Stirling's series, some steps further on. Two `gammaln` would lose digits where `start` is large, as it is
+    after conditioning on many assets, and their gradient takes far longer to compile.
+    """
 
     def stirling(point: Numbers) -> Numbers:
-        return (1 / 12 - (1 / 360 - 1 / 1260 / point**2) / point**2) / point
+        inverse = 1 / point
+        return inverse * reduce(lambda total, term: term + total * inverse**2, reversed(_STIRLING))
 
+    steps = jnp.asarray(start)[..., None] + np.arange(_STEPS, dtype=np.float32)
+    skipped = jnp.log1p(jnp.asarray(rise)[..., None] / steps).sum(-1)
+    start = start + _STEPS
     end = start + rise
     series = (start - 0.5) * jnp.log1p(rise / start) + rise * (jnp.log(end) - 1) + stirling(end) - stirling(start)
-    return jnp.where(start < _STIRLING_FROM, gammaln(end) - gammaln(start), series)
+    return series - skipped

@@ -7,6 +7,7 @@ import functools
 import hashlib
 import os
 import pickle
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -20,7 +21,7 @@ import jax.numpy as jnp
 import platformdirs
 from jaxtyping import Array, PyTree
 
-from covjax.core.branching import hurrying
+from covjax.core.branching import gapless, hurrying
 from covjax.core.sweeps import sweeping
 from covjax.core.trees import is_foreign, nodes
 from covjax.engine.devices import pick_device
@@ -30,6 +31,7 @@ from covjax.io.writing import write_whole
 _KEEP_SECONDS = 30 * 24 * 3600
 _folder: ContextVar[Path | None] = ContextVar("folder", default=None)
 _loaded: dict[tuple[Path, Options], Program] = {}
+_loading: dict[Path, threading.Lock] = {}
 
 
 def cache_folder() -> Path:
@@ -79,13 +81,19 @@ def compile_cache() -> Iterator[None]:
         _folder.reset(token)
 
 
+def is_caching() -> bool:
+    """Whether programs are kept for later processes."""
+    return _folder.get() is not None
+
+
 def stored_program(function: Function, arguments: list[Packed], options: Options) -> Program | None:
     """The program from the cache, if that is on. A user's code could change unseen, so none of it is stored."""
     if (folder := _folder.get()) is None:
         return None
     forms = [(str(packed.structure), [*map(_name, packed.others)]) for packed in arguments]
     types = [*map(jax.typeof, jax.tree.leaves(arguments))]
-    text = repr((_version(), pick_device().platform, hurrying.value, sweeping.value, _name(function), forms, types))
+    contexts = hurrying.value, gapless.value, sweeping.value
+    text = repr((_version(), pick_device().platform, contexts, _name(function), forms, types))
     path = folder / hashlib.sha256(text.encode()).hexdigest()
     if (path, options) not in _loaded:
         code = [function, *(leaf for packed in arguments for leaf in packed.others if callable(leaf))]
@@ -93,7 +101,9 @@ def stored_program(function: Function, arguments: list[Packed], options: Options
         modules = nodes([packed.unpack() for packed in arguments], eqx.Module)
         if not is_ours or any(map(is_foreign, modules)) or " at 0x" in text or "<locals>" in text:
             return None
-        _loaded[path, options] = _load(*_cached_export(path, function, arguments), options)
+        with _loading.setdefault(path, threading.Lock()):  # threads that want one program trace and compile it once
+            if (path, options) not in _loaded:
+                _loaded[path, options] = _load(*_cached_export(path, function, arguments), options)
     return _loaded[path, options]
 
 

@@ -3,12 +3,17 @@
 import gc
 import importlib
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 
 import jax
+import numpy as np
+from jaxtyping import Float, PyTree
 from threadpoolctl import threadpool_limits
 
+from covjax.core.branching import gapless
+from covjax.core.predictor import Predictor, parts
+from covjax.core.scales import all_or_none
 from covjax.engine.devices import work_of
 
 _MOST_WORK = 5_000_000  # rows × assets²; past it, code that is not optimised loses more than its compiling saves
@@ -44,6 +49,13 @@ def quick_start(rows: int, assets: int) -> Iterator[None]:
             stack.callback(jax.config.update, _LOCATIONS, jax.config.values[_LOCATIONS])
             jax.config.update(_LOCATIONS, 0)
         yield
+
+
+def sparing_gaps(model: PyTree, y: Float[np.ndarray, "T n"]) -> AbstractContextManager[object]:
+    """In a hurry, the context for a model that starts at these rows: without its kernels for gaps, if it meets none."""
+    if not hurried_rows.get() or not isinstance(model, Predictor):
+        return nullcontext()
+    return gapless(all(part._makes_no_gaps for part in parts(model)) and bool(all_or_none(np.isnan(y)).all()))
 
 
 def _age_all_objects() -> None:

@@ -45,17 +45,18 @@ class Outcomes(NamedTuple):
 def measure(predictor: Predictor, state: Any, y: Rows, x: FeatureRows, among: Flags) -> tuple[Any, Outcomes]:
     """A kernel that measures each row on the assets that are observed, ready and `among` those asked for."""
     state, forecasts = cast(predictor.sweep(state, y, x), y.dtype)
-    return state, _outcomes(forecasts, y, among)
+    return state, outcomes_of(forecasts, y, among)
 
 
 def measure_sums(
     ahead: Ahead, state: Any, y: Rows, x: FeatureRows, due: Due, sums: Rows, among: Flags
 ) -> tuple[Any, tuple[Outcomes, Flags]]:
     """The same for the sums that start on the rows that are due."""
-    return ahead.at_origins(_outcomes, state, y, x, due, sums, among)
+    return ahead.at_origins(outcomes_of, state, y, x, due, sums, among)
 
 
-def _outcomes(forecasts: Forecast, y: Rows, among: Flags) -> Outcomes:
+def outcomes_of(forecasts: Forecast, y: Rows, among: Flags) -> Outcomes:
+    """The measures of forecasts that are already made."""
     used = ~jnp.isnan(y) & forecasts.ready & among
     scores = forecasts.scores(y, among)
     weights = forecasts.scale.solve(jnp.ones(used.shape), used)

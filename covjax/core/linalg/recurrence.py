@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from covjax.core.sharding import is_for_cpu
+
 State = Float[Array, "*shape"]
 Path = Float[Array, "T *shape"]
 Step = tuple[Path, ArrayLike]  # shocks, and memory
@@ -16,6 +18,8 @@ Flat = Float[Array, "T k"]
 
 def linear_path(first: State, shocks: Path, memory: Float[Array, "..."]) -> tuple[State, Path]:
     """The state after the last step, and the one before each. `memory` is broadcast against the shocks."""
+    if is_for_cpu():
+        return in_turn(first, shocks, memory)
     return jax.lax.platform_dependent(first, shocks, memory, cpu=in_turn, default=by_doubling)
 
 

@@ -30,6 +30,8 @@ class MovingPredictor(QuickExpert, BlockPredictor):
 
     correlation: MovingCorrelation
 
+    _makes_no_gaps = True
+
     @abc.abstractmethod
     def absorb(self, state: State, y: Rows) -> tuple[State, Block, Marginals]:
         """The state after a block, and what was known before each of its rows."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from covjax.core import linalg
-from covjax.core.branching import hurrying, shortcut
+from covjax.core.branching import gapless, hurrying, shortcut
 from covjax.core.decays import Decay, Exponential, Terms
 from covjax.core.discrete import Discrete
 from covjax.core.forecast import Forecast
@@ -91,7 +91,7 @@ class MovingCorrelation(eqx.Module):
             )
             return Covariance(loaded, jnp.sqrt(marginals.variance / diagonals))
 
-        scale = shortcut(_no_gaps(levels), without_gaps, with_gaps)
+        scale = without_gaps() if gapless.value else shortcut(_no_gaps(levels), without_gaps, with_gaps)
         return Forecast.of(scale, marginals.variance, marginals.mean, ready)
 
     def scores(self, block: Block, marginals: Marginals, y: Rows) -> Scores:
