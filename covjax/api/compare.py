@@ -23,6 +23,7 @@ from covjax.api.side_by_side import started
 from covjax.api.track_record import track_record
 from covjax.api.walk_forward import Refits, train
 from covjax.core.parameters import flag, one_of
+from covjax.core.predictor import Predictor
 from covjax.core.soundness import soundness
 from covjax.core.spans import span_sums
 from covjax.core.tails import confidence
@@ -32,6 +33,7 @@ from covjax.data.dataset import Dataset, prepare
 from covjax.data.dated import dated_books, is_dated
 from covjax.data.dates import Moment
 from covjax.data.horizons import checked_horizon
+from covjax.data.labelled import LabelledForecast
 from covjax.data.labels import listing
 from covjax.data.staleness import STALE_ROWS, silent_rows
 from covjax.data.sums import check_gaps_in_sums, require_spans
@@ -161,9 +163,8 @@ def compare(
     # A script goes on to fit the winner on all rows. For the likeliest, that can run as soon as its test has compiled.
     favourites = [name for name in shared[:1] if entries[name].tunes_itself and full_output and hurried_rows.get()]
     jobs: dict[Hashable, Any] = {name: partial(test, done, name) for done, name in enumerate(entries)}
-    refits = {(name, "all"): partial(entries[name].fitted, window, horizon) for name in favourites}
-    rehearsals = {(name, "next"): entries[name].compile_forecast for name in favourites}
-    with started(jobs | refits | rehearsals, [*refits, *shared, *rehearsals], idle=len(refits)) as results:
+    refits = {(name, "all"): partial(_in_advance, entries[name], window) for name in favourites}
+    with started(jobs | refits, [*refits, *shared], idle=len(refits)) as results:
         for done, (name, entry) in enumerate(entries.items()):
             report(f"{'Fitting and scoring' if entry.learns else 'Scoring'} {name}", done, stages)
             trained[name], outcomes[name] = results[name]()
@@ -171,9 +172,11 @@ def compare(
                 on_score(name, float(scores_of(outcomes[name], tails)[rows_scored].mean()))
         report("Measuring all on the same rows", stages - 1, stages)
         measured = _on_common_cells(entries, trained, outcomes, judged, horizon, asked, firsts, tails)
-        fitted = {name: results[name, "all"]() for name in favourites}
+        fitted, forecasts = {}, {}
+        for name in favourites:
+            fitted[name], forecasts[name] = results[name, "all"]()
 
-    league = League(entries, trained, *measured, data, start, yearly, tails, window, horizon, fitted)
+    league = League(entries, trained, *measured, data, start, yearly, tails, window, horizon, fitted, forecasts)
     return league if full_output else data.labels.summary(league.table)
 
 
@@ -248,6 +251,12 @@ def _side_by_side(entries: dict[str, Entry], data: Dataset) -> list[str]:
         return []  # large work keeps the cores busy, and needs the memory
     ours = [name for name, entry in entries.items() if not any(map(is_foreign, nodes(entry.predictor, eqx.Module)))]
     return sorted(ours, key=lambda name: entries[name].effort, reverse=True)
+
+
+def _in_advance(entry: Entry, window: int | None) -> tuple[Predictor, LabelledForecast | None]:
+    """Its fit on all rows, and its next forecast unless that might need features that are yet to be given."""
+    model = entry.fitted(window, 1)
+    return model, entry.forecast(model, 1) if entry.data.x is None else None
 
 
 def _measured(

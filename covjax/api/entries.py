@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from covjax.api.admission import Forecaster, check_feature_timing, plain_predictor, predictor_of
+from covjax.api.admission import Forecaster, admit, check_feature_timing, plain_predictor, predictor_of
 from covjax.api.fitting import fit_on
 from covjax.api.league_rows import forecast_after
 from covjax.api.origins import aimed_at
-from covjax.api.own_features import OwnFeatures, own_features, reads_features, with_only
+from covjax.api.own_features import OwnFeatures, may_read_features, own_features, reads_features, with_only
 from covjax.api.tuning import plan_job, run_job
 from covjax.core.predictor import Predictor, parts
 from covjax.core.trees import nodes
 from covjax.data.dataset import Dataset
+from covjax.data.labelled import LabelledForecast
 from covjax.data.labels import listing
 from covjax.data.redundancy import spare_columns
-from covjax.data.tables import Data, feature_table
+from covjax.data.tables import Data, Vector, feature_table
 from covjax.data.timing import takes_late_features, timing_of
 from covjax.tuning.descent import SelfTuning
 
@@ -61,12 +62,15 @@ class Entry(NamedTuple):
             return run_job(plan_job(self.predictor, data, horizon=None if horizon == 1 else horizon), data).predictor
         return fit_on(aimed_at(self.predictor, horizon), data) if self.predictor._has_coefficients else self.predictor
 
-    def compile_forecast(self) -> None:
-        """Forecast from one row, so that the programs are ready once it is `fitted`. Features would change them."""
-        if self.data.x is None:
-            forecast = forecast_after(self.predictor, self.data.rows(slice(1)))
-            for name in ("mean", "volatility", "correlation", "covariance"):
-                forecast.array(name)
+    def forecast(self, model: Predictor, horizon: int, x_next: Vector | None = None) -> LabelledForecast:
+        """What follows all the rows, by the `fitted` model."""
+        data = self.data_ahead(x_next)
+        return forecast_after(admit(model, data, "predict", rows_ahead=1), data, x_next, horizon)
+
+    def data_ahead(self, x_next: Vector | None) -> Dataset:
+        """Without features that it would not read, so that none are needed for the next row."""
+        is_read = x_next is not None or may_read_features(self.predictor)
+        return self.data if is_read else replace(self.data, x=None, x_coming=None)
 
 
 def enter(

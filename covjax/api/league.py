@@ -1,6 +1,6 @@
 """The record of a comparison, and the league table that is read from it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -8,11 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from covjax.api.admission import admit
 from covjax.api.calibration import Calibration, calibrate, mahalanobis_ratio
 from covjax.api.entries import Entry
-from covjax.api.league_rows import forecast_after
-from covjax.api.own_features import may_read_features
 from covjax.api.significance import diebold_mariano, model_confidence_set
 from covjax.api.walk_forward import Refits
 from covjax.core.origins import without_later_rows
@@ -81,6 +78,7 @@ class League:
     _window: int | None
     horizon: int = 1
     _fitted: dict[str, Predictor] = field(default_factory=dict)  # on all rows, once asked for
+    _forecasts: dict[str, LabelledForecast | None] = field(default_factory=dict)  # of those, if made beside the test
 
     def __repr__(self) -> str:
         return f"Sums of {self.horizon} rows\n" * (self.horizon > 1) + repr(self.table)
@@ -156,14 +154,12 @@ class League:
 
     def predict(self, name: str | None = None, x_next: Vector | None = None) -> LabelledForecast:
         """The `fitted` predictor's forecast of the next row, or of the horizon, as `covjax.predict` gives it."""
-        entry = self._entries[self._chosen(name)]
-        data = entry.data
-        if x_next is None and not may_read_features(entry.predictor):
-            data = replace(data, x=None, x_coming=None)
-        coming_features(data, x_next, entry.predictor, self.horizon)  # refuse before the fit
-        model = admit(self.fitted(name), data, "predict", rows_ahead=1)
-        forecast = forecast_after(model, data, x_next, self.horizon)
-        diagnostics.warn_about_next(data.y, np.asarray(forecast.arrays.ready))
+        name = self._chosen(name)
+        entry = self._entries[name]
+        coming_features(entry.data_ahead(x_next), x_next, entry.predictor, self.horizon)  # refuse before the fit
+        if x_next is not None or (forecast := self._forecasts.get(name)) is None:
+            forecast = entry.forecast(self.fitted(name), self.horizon, x_next)
+        diagnostics.warn_about_next(entry.data.y, np.asarray(forecast.arrays.ready))
         return forecast
 
     def last_forecast(self, name: str | None = None) -> LabelledForecast:

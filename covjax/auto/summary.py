@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -94,16 +92,11 @@ def _trends(trends: Trends) -> str:
     count = len(trends.halflives.raw)
     # Each trend alone, down and then up, against none.
     sums = np.hstack([-2 * np.eye(count), 2 * np.eye(count), np.zeros((count, 1))])
-    effects = np.asarray(_effects(trends, sums))
+    effects = np.asarray(trends.effect(Headings(sums, np.zeros(count))))  # type: ignore[arg-type]
     downs, ups = np.expm1((effects[:-1] - effects[-1]) / 2).reshape(2, -1)
     rows = zip(downs, ups, trends.halflives.value, strict=True)
     parts = (f"{down:+.0%} / {up:+.0%} at a half-life of {halflife:.0f} rows" for down, up, halflife in rows)
     return "a two-sigma fall / rise changes volatility by " + ", ".join(parts)
-
-
-@jax.jit  # as one program, where each operation would compile its own
-def _effects(trends: Trends, sums: Array) -> Array:
-    return trends.effect(Headings(sums, jnp.zeros(len(sums))))
 
 
 def _memories(memories: Memories) -> str:

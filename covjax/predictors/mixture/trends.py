@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from covjax.core.linalg import along
-from covjax.core.parameters import Positive, Real
+from covjax.core.parameters import Positive, Real, numpy_for
 
 STEP = 0.2  # the change in a log variance for a slope of 1 and an input of 1
 _LARGEST_MOVE = 4.0  # in volatilities
@@ -38,7 +38,7 @@ class Trends(eqx.Module):
     def effect(self, state: Headings, affinity: Float[ArrayLike, "*#shape"] = 1.0) -> Float[Array, "..."]:
         """The change in log variance. Where `affinity` is negative, a rise counts as a fall."""
         sums = state.sums.T
-        strength = jnp.log1p(sums**2 + _UNKNOWN_SQUARE * state.unknown) - _USUAL_STRENGTH
+        strength = numpy_for(sums).log1p(sums**2 + _UNKNOWN_SQUARE * state.unknown) - _USUAL_STRENGTH
         return STEP * ((self.strength.value * strength).sum(-1) - affinity * (self.falls.value * sums).sum(-1))
 
     def update(self, state: Headings, move: Float[Array, "*shape"], seen: Bool[Array, "*shape"]) -> Headings:
