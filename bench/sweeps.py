@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 import covjax as cj
 from bench.data import Library, simulated
 from bench.timing import header, row
+from covjax.core.contexts import sweeping
 from covjax.core.rows import run_rows
-from covjax.core.sweeps import sweeping
 
 ROWS = 4096
 PANELS = ("5 factors", "18 ETFs", "25 stocks", "23 currencies")

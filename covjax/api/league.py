@@ -120,8 +120,7 @@ class League:
         p_values = [
             diebold_mariano(losses[name], losses[self.best], horizon=overlap).p_value for name in losses.columns[1:]
         ]
-        best_set: Any = model_confidence_set(losses, horizon=overlap)
-        return table.assign(p_value=[np.nan, *p_values], in_best_set=best_set["included"].array)
+        return table.assign(p_value=[np.nan, *p_values], in_best_set=self._best_set(self.log_likelihood).array)
 
     @property
     def formatted(self) -> pd.DataFrame:
@@ -216,11 +215,15 @@ class League:
         if (count := self.separate_spans) < FEWEST_ROWS:
             spans = "rows" if self.horizon == 1 else f"separate spans of {self.horizon} rows"
             return f"{level} is ahead, but {count} {spans} cannot tell that from chance: it takes {FEWEST_ROWS}."
-        best_set: Any = model_confidence_set(-scores, horizon=overlap_of(self.horizon))
-        rivals = [str(name) for name in best_set.index[best_set["included"]] if name not in (best, *twins)]
+        included = self.table["in_best_set"] if scores is self.log_likelihood else self._best_set(scores)
+        rivals = [str(name) for name in included.index[included] if name not in (best, *twins)]
         if not rivals:
             return f"{level} is ahead of every other by more than chance (95% model confidence set)."
         return f"{level} is ahead, but cannot be told from {', '.join(rivals)} (95% model confidence set)."
+
+    def _best_set(self, scores: pd.DataFrame) -> pd.Series:
+        found: Any = model_confidence_set(-scores, horizon=overlap_of(self.horizon))
+        return found["included"]
 
     def _chosen(self, name: str | None) -> str:
         if name is not None and name not in self.outcomes:

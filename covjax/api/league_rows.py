@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
@@ -34,7 +36,9 @@ def forecast_after(model: Predictor, data: Dataset, x_next: Vector | None = None
         return forecast_next(model, data.engine.advance(model, data.arrays), data, x_next, horizon)
     total = len(data.y.values)
     y = pad_rows(data.arrays[0], total + 1, np.nan)
-    found = data.engine.run(model, _measure_and_keep, (y, None, ~np.isnan(y)), np.array([total]), matrices=True)
+    found = data.engine.run(
+        model, _measure_and_keep, (y, None, np.zeros(y.shape, bool)), np.array([total]), matrices=True
+    )
     forecast, sound = take(found[1:], 0)
     return labelled(marked_stale(forecast, stale_at_end(data.y)), sound, data, None)
 
@@ -47,4 +51,7 @@ def _measure_and_keep(
     predictor: Predictor, state: State, y: Rows, x: FeatureRows, among: Flags
 ) -> tuple[Any, tuple[Outcomes, Forecast, Flags]]:
     state, forecasts = cast(predictor.sweep(state, y, x), y.dtype)
-    return state, (outcomes_of(forecasts, y, among), forecasts, is_sound(predictor, forecasts))
+    measured = jax.jit(outcomes_of)  # so that it is traced once
+    blank = jax.tree.map(jnp.zeros_like, measured.eval_shape(forecasts, y, among))
+    outcomes = jax.lax.cond(among.any(), lambda: measured(forecasts, y, among), lambda: blank)
+    return state, (outcomes, forecasts, is_sound(predictor, forecasts))

@@ -9,13 +9,13 @@ from jaxtyping import Array, Bool, Float
 from covjax.core import linalg
 from covjax.core.branching import shortcut
 from covjax.core.combinator import Adjuster
+from covjax.core.contexts import sweeping
 from covjax.core.forecast import Forecast
 from covjax.core.linalg.factorisation import precision_of
 from covjax.core.parameters import Positive, Scalar, positive
 from covjax.core.predictor import Predictor, State, parts, require_predictor
 from covjax.core.scales import Covariance
 from covjax.core.soundness import checked_covariance
-from covjax.core.sweeps import sweeping
 
 
 class LastForecast(NamedTuple):

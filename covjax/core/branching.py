@@ -7,14 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from covjax.core.sweeps import sweeping
+from covjax.core.contexts import sweeping
 
 Result = TypeVar("Result")
-
-# Within `hurrying(True)`, a second kernel that is only a few times faster is not worth compiling.
-hurrying = jax.make_user_context(False)
-# Within `gapless(True)`, every row so far has all of its assets or none, so no kernel for gaps is compiled.
-gapless = jax.make_user_context(False)
 
 
 def shortcut(allowed: Bool[Array, "..."], fast: Callable[[], Result], general: Callable[[], Result]) -> Result:

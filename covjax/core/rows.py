@@ -9,8 +9,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Int, PyTree
 
 from covjax.core.checkpoints import KEEP_FOR_GRADIENT
-from covjax.core.sharding import is_for_cpu
-from covjax.core.sweeps import SHORTEST, sweeping
+from covjax.core.contexts import is_for_cpu, sweeping
+from covjax.core.sweeps import SHORTEST
 from covjax.core.trees import cast, take
 
 # (model, state, a block of y, of x and of any other rows) -> (the next state, a result for each row of the block)

@@ -24,9 +24,3 @@ def spread(function: Callable[..., Any], *arguments: Any) -> Any:
 def spread_map(function: Callable[..., Any], *arguments: Any) -> Any:
     """`jax.vmap(function)(*arguments)`, with the batch split over the devices."""
     return spread(jax.vmap(function), *arguments)
-
-
-def is_for_cpu() -> bool:
-    """Whether the default device is a CPU. The verbs name theirs, and tracing only its way keeps a cold start short."""
-    device = jax.default_device.value
-    return getattr(device, "platform", device) == "cpu"

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from covjax.core.contexts import sweeping
 from covjax.core.linalg.recurrence import states_before
 from covjax.core.trees import take
 
@@ -26,9 +27,6 @@ Converged = Bool[Array, " T"]
 SHORTEST = 512  # rows: on fewer, sweeps save little
 MOST_ROUNDS = 8
 _TOLERANCE = {"float32": 1e-3, "float64": 1e-5}  # of the relative change that the last sweep made
-
-# Within `sweeping(True)`, any device runs the programs that suit a GPU. It is part of the key of `jit`'s caches.
-sweeping = jax.make_user_context(False)
 
 
 class Steps(NamedTuple):

@@ -21,8 +21,7 @@ import jax.numpy as jnp
 import platformdirs
 from jaxtyping import Array, PyTree
 
-from covjax.core.branching import gapless, hurrying
-from covjax.core.sweeps import sweeping
+from covjax.core.contexts import gapless, hurrying, sweeping
 from covjax.core.trees import is_foreign, nodes
 from covjax.engine.devices import pick_device
 from covjax.engine.programs import Function, Options, Packed, Program, pack

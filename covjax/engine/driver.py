@@ -13,10 +13,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from covjax.core.branching import hurrying
+from covjax.core.contexts import hurrying, sweeping
 from covjax.core.predictor import Predictor, State, as_rows, update_one
 from covjax.core.rows import Kernel, block_rows, initial_state, long_block_rows, run_rows
-from covjax.core.sweeps import SHORTEST, sweeping
+from covjax.core.sweeps import SHORTEST
 from covjax.core.trees import is_foreign, nodes, take
 from covjax.engine.cache import is_caching, stored_program
 from covjax.engine.devices import Device, pick_device, work_of

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from threadpoolctl import threadpool_limits
 
-from covjax.core.branching import gapless
+from covjax.core.contexts import gapless
 from covjax.core.predictor import Predictor, parts
 from covjax.core.scales import all_or_none
 from covjax.engine.devices import work_of

@@ -8,8 +8,8 @@ import pytest
 import covjax as cj
 from bench.data import simulated
 from bench.sweeps import differences, operations
+from covjax.core.contexts import sweeping
 from covjax.core.linalg.recurrence import switching_path
-from covjax.core.sweeps import sweeping
 
 pytestmark = pytest.mark.usefixtures("x64")
 

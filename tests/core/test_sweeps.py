@@ -6,8 +6,9 @@ import pytest
 import covjax as cj
 from bench.data import simulated
 from bench.sweeps import differences, operations
+from covjax.core.contexts import sweeping
 from covjax.core.rows import long_block_rows, run_rows
-from covjax.core.sweeps import Recursion, Steps, by_sweeps, sweeping
+from covjax.core.sweeps import Recursion, Steps, by_sweeps
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from covjax.core import linalg
+from covjax.core.contexts import sweeping
 from covjax.core.linalg.spectra import eigh
-from covjax.core.sweeps import sweeping
 
 Basis = Float[Array, "n k"]
 

@@ -19,6 +19,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
+from covjax.core.contexts import hurrying
+
 Batch = Float[Array, "*batch n k"]
 
 _SPREAD_AT = 200_000  # the operation count at which jaxlib starts to spread a batch; a test checks it
@@ -79,7 +81,7 @@ def _in_pieces(operation: Callable[..., Batch], share: float, *operands: Batch, 
 def _invert_by_halves(lower: Batch, levels: int = 2) -> Batch:
     """Most of the work goes to matrix products, which use every core and are faster than LAPACK's solve."""
     half = lower.shape[-1] // 2
-    if levels == 0 or half < 8:
+    if levels == 0 or half < 8 or hurrying.value:
         return solve(lower, jnp.eye(lower.shape[-1], dtype=lower.dtype), lower=True)
     first = _invert_by_halves(lower[..., :half, :half], levels - 1)
     second = _invert_by_halves(lower[..., half:, half:], levels - 1)

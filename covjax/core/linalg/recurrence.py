@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from covjax.core.sharding import is_for_cpu
+from covjax.core.contexts import is_for_cpu
 
 State = Float[Array, "*shape"]
 Path = Float[Array, "T *shape"]

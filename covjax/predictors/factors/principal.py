@@ -12,13 +12,13 @@ from jaxtyping import Array, Float, Int
 from covjax.core import linalg
 from covjax.core.branching import when
 from covjax.core.checkpoints import KEEP_FOR_GRADIENT
+from covjax.core.contexts import sweeping
 from covjax.core.linalg import Matrices
 from covjax.core.linalg.components import arbitrary_basis, orthonormal
 from covjax.core.linalg.recurrence import linear_path
 from covjax.core.parameters import Between, Positive
 from covjax.core.predictor import FeatureRows, Row, Rows
 from covjax.core.sizes import bounded_count
-from covjax.core.sweeps import sweeping
 from covjax.core.trees import take
 from covjax.predictors.factors.exposures import SIZE_DECAY, Exposed, Exposures, cross_section, rescaled, sweep_sizes
 from covjax.predictors.moving.variances import VarianceState, init_variances

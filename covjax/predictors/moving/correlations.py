@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from covjax.core import linalg
-from covjax.core.branching import gapless, hurrying, shortcut
+from covjax.core.branching import shortcut
+from covjax.core.contexts import gapless, hurrying
 from covjax.core.decays import Decay, Exponential, Terms
 from covjax.core.discrete import Discrete
 from covjax.core.forecast import Forecast
