@@ -84,7 +84,7 @@ def enter(
     named = _named(predictors)
     to_tune = _to_tune(tune, named)
     models = {name: plain_predictor(p, "compare") for name, p in named.items()}
-    own = {name: own_features(p) for name, p in named.items()}
+    own = {name: own_features(p, x is not None) for name, p in named.items()}
     is_shared = not isinstance(x, Mapping)
     tables = {
         name: _features_for(name, own[name], table, isinstance(x, Mapping) and name in x)

@@ -36,9 +36,8 @@ def forecast_after(model: Predictor, data: Dataset, x_next: Vector | None = None
         return forecast_next(model, data.engine.advance(model, data.arrays), data, x_next, horizon)
     total = len(data.y.values)
     y = pad_rows(data.arrays[0], total + 1, np.nan)
-    found = data.engine.run(
-        model, _measure_and_keep, (y, None, np.zeros(y.shape, bool)), np.array([total]), matrices=True
-    )
+    rows = y, None, np.zeros(y.shape, bool)
+    found = data.engine.run(model, _measure_and_keep, rows, np.array([total]), matrices=True)
     forecast, sound = take(found[1:], 0)
     return labelled(marked_stale(forecast, stale_at_end(data.y)), sound, data, None)
 

@@ -25,13 +25,14 @@ class OwnFeatures(NamedTuple):
     names: Names | None = None
 
 
-def own_features(p: Forecaster) -> OwnFeatures:
+def own_features(p: Forecaster, are_offered: bool = True) -> OwnFeatures:
+    """Unless features `are_offered`, having had none is not told from not being fitted, since that takes a program."""
     if isinstance(p, LiveModel):
         if p.features is None:
             return OwnFeatures(False)
         names = as_names(p.features.names) if p.features.by_name else None
         return OwnFeatures(True, names) if reads_features(p.predictor) else OwnFeatures()
-    found = set(_of_readers(p)) if isinstance(p, Predictor) else set()
+    found = set(_of_readers(p, are_offered)) if isinstance(p, Predictor) else set()
     return found.pop() if len(found) == 1 else OwnFeatures()
 
 
@@ -56,7 +57,7 @@ def with_only(data: Dataset, names: Names | None) -> Dataset:
     return replace(data, x=x, x_coming=None if data.x_coming is None else data.x_coming[:, places])
 
 
-def _of_readers(part: Predictor) -> Iterator[OwnFeatures]:
+def _of_readers(part: Predictor, are_offered: bool) -> Iterator[OwnFeatures]:
     """One for each part that was fitted as a whole and reads features, and for each reader that was not."""
     names = part._columns and part._columns.features
     if training := note_of(part).training:
@@ -65,12 +66,12 @@ def _of_readers(part: Predictor) -> Iterator[OwnFeatures]:
     elif names or part._maps_features:  # a file of format 1 has no record, so its form must tell
         yield OwnFeatures(True, names)
     elif isinstance(part, SelfTuning):
-        yield OwnFeatures(True if reads_features(part.inner) else False if _has_moved(part) else None)
+        yield OwnFeatures(True if reads_features(part.inner) else False if are_offered and _has_moved(part) else None)
     elif takes_features(part):
         yield OwnFeatures()
     else:
         for child in children(part):
-            yield from _of_readers(child)
+            yield from _of_readers(child, are_offered)
 
 
 def _has_moved(part: SelfTuning) -> bool:

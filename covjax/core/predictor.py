@@ -338,8 +338,9 @@ def forecast_path(predictor: Predictor, y: Rows, x: FeatureRows) -> Forecast:
 
 @eqx.filter_jit
 def score_path(predictor: Predictor, y: Rows, x: FeatureRows, recompute: bool = True) -> Scores:
-    """The scores of every row, in memory that grows with T·n."""
-    return run_rows(predictor, type(predictor)._sweep_scores, (y, x), recompute=recompute)[1]
+    """The scores of every row, in memory that grows with T·n. Those after the last observed row mean nothing."""
+    needed = None if recompute else len(y) - (~jnp.isnan(y)).any(1)[::-1].argmax()
+    return run_rows(predictor, type(predictor)._sweep_scores, (y, x), recompute=recompute, needed=needed)[1]
 
 
 def update_one(predictor: Predictor, state: State, y: Rows, x: FeatureRows) -> tuple[State, None]:

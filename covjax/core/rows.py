@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Int, PyTree
 
-from covjax.core.checkpoints import KEEP_FOR_GRADIENT
+from covjax.core.checkpoints import KEEP_FOR_GRADIENT, scan_while_due
 from covjax.core.contexts import is_for_cpu, sweeping
 from covjax.core.sweeps import SHORTEST
 from covjax.core.trees import cast, take
@@ -61,6 +61,7 @@ def run_rows(
     count: Int[Array, ""] | None = None,
     keep: Int[np.ndarray, " K"] | None = None,
     recompute: bool = True,
+    needed: Int[Array, ""] | None = None,
 ) -> tuple[PyTree, PyTree]:
     """The last state, and the kernel's result for each row.
 
@@ -74,6 +75,7 @@ def run_rows(
         count: how many of the rows are real. One program then serves any number, but cannot be differentiated.
         keep: the positions of the only rows whose results are held.
         recompute: let a gradient keep one state a block, and compute the rest again.
+        needed: with no `recompute`, a CPU skips the blocks after so many rows, and gives zeros for them.
     """
     total, n = rows[0].shape
     dtype = rows[0].dtype
@@ -83,7 +85,8 @@ def run_rows(
     long = None if is_on_cpu or block not in (None, block_rows(n)) else long_block_rows(model, total, n, dtype)
 
     def by_loop() -> tuple[PyTree, PyTree]:
-        return _run_blocks(model, kernel, rows, state, min(block or block_rows(n), total), count, keep, recompute)
+        size = min(block or block_rows(n), total)
+        return _run_blocks(model, kernel, rows, state, size, count, keep, recompute, needed if is_on_cpu else None)
 
     if long is None:
         return by_loop()
@@ -108,6 +111,7 @@ def _run_blocks(
     count: Int[Array, ""] | None,
     keep: Int[np.ndarray, " K"] | None,
     recompute: bool,
+    needed: Int[Array, ""] | None = None,
 ) -> tuple[PyTree, PyTree]:
     total = len(rows[0])
     dtype = rows[0].dtype
@@ -132,6 +136,8 @@ def _run_blocks(
         state, results = jax.lax.scan(masked, state, (positions[:, 0], blocks))
     elif count is not None:
         state, results = _fill(step, state, blocks, jnp.arange(len(positions)), positions.shape, -(-count // size))
+    elif needed is not None and not recompute:
+        state, results = scan_while_due(step, state, blocks, positions[:, 0] < needed)
     else:
         policy = jax.checkpoint_policies.save_only_these_names(KEEP_FOR_GRADIENT)
         body = jax.checkpoint(step, prevent_cse=False, policy=policy) if recompute else step

@@ -80,11 +80,6 @@ def compile_cache() -> Iterator[None]:
         _folder.reset(token)
 
 
-def is_caching() -> bool:
-    """Whether programs are kept for later processes."""
-    return _folder.get() is not None
-
-
 def stored_program(function: Function, arguments: list[Packed], options: Options) -> Program | None:
     """The program from the cache, if that is on. A user's code could change unseen, so none of it is stored."""
     if (folder := _folder.get()) is None:

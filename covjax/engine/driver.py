@@ -18,7 +18,7 @@ from covjax.core.predictor import Predictor, State, as_rows, update_one
 from covjax.core.rows import Kernel, block_rows, initial_state, long_block_rows, run_rows
 from covjax.core.sweeps import SHORTEST
 from covjax.core.trees import is_foreign, nodes, take
-from covjax.engine.cache import is_caching, stored_program
+from covjax.engine.cache import stored_program
 from covjax.engine.devices import Device, pick_device, work_of
 from covjax.engine.haste import hurried_rows, sparing_gaps
 from covjax.engine.memory import plain_exhaustion, require_room_to_run
@@ -93,10 +93,7 @@ class Engine:
         # One that tunes itself runs too long for unoptimised code, and compiles too long to do so for each length.
         is_long = any(nodes(predictor, SelfTuning))
         if not any(map(is_foreign, nodes(predictor, eqx.Module))):  # a user's part may not skip
-            length = max(len(rows[0]), is_long * hurried_rows.get())
-            # In a hurry the program serves no other length, unless it is kept. Every padded row is run.
-            is_reused = is_caching() or not hurried_rows.get()
-            length = padded_length(length) if is_reused else length + -length % block_rows(rows[0].shape[1])
+            length = padded_length(max(len(rows[0]), is_long * hurried_rows.get()))
             rows = (pad_rows(rows[0], length, np.nan), *pad_rows(rows[1:], length))
         is_large = work_of(*rows[0].shape) > _CHECKED_WORK
         level = 1 if is_long and not is_large else None  # it compiles a sixth sooner, and runs as fast
