@@ -1,6 +1,5 @@
 """Compile for a process that runs each program once or twice, so that the wait is the compiler's."""
 
-import gc
 import importlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -12,12 +11,12 @@ from jaxtyping import Float, PyTree
 from threadpoolctl import threadpool_limits
 
 from covjax.core.contexts import gapless
+from covjax.core.garbage import rarely_collecting
 from covjax.core.predictor import Predictor, parts
 from covjax.core.scales import all_or_none
 from covjax.engine.devices import work_of
 
 _MOST_WORK = 5_000_000  # rows × assets²; past it, code that is not optimised loses more than its compiling saves
-_RARELY = 5_000_000, 20, 100  # JAX keeps every trace, so each collection of garbage is slow and frees little
 _LOCATIONS = "jax_traceback_in_locations_limit"  # of each operation in the source, which only a profiler reads
 hurried_rows: ContextVar[int] = ContextVar("hurried_rows", default=0)
 
@@ -43,9 +42,7 @@ def quick_start(rows: int, assets: int) -> Iterator[None]:
         if work_of(rows, assets) <= _MOST_WORK:
             stack.callback(hurried_rows.reset, hurried_rows.set(rows))
             stack.enter_context(one_blas_thread())
-            stack.callback(gc.set_threshold, *gc.get_threshold())
-            gc.set_threshold(*_RARELY)
-            stack.callback(_age_all_objects)
+            stack.enter_context(rarely_collecting())
             stack.callback(jax.config.update, _LOCATIONS, jax.config.values[_LOCATIONS])
             jax.config.update(_LOCATIONS, 0)
         yield
@@ -56,13 +53,6 @@ def sparing_gaps(model: PyTree, y: Float[np.ndarray, "T n"]) -> AbstractContextM
     if not hurried_rows.get() or not isinstance(model, Predictor):
         return nullcontext()
     return gapless(all(part._makes_no_gaps for part in parts(model)) and bool(all_or_none(np.isnan(y)).all()))
-
-
-def _age_all_objects() -> None:
-    """Move them to the oldest generation unexamined, or the next collection would go through them all."""
-    if not gc.get_freeze_count():  # what the user froze stays so
-        gc.freeze()
-        gc.unfreeze()
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
