@@ -1,5 +1,5 @@
 """`python -m covjax` is the `covjax` command."""
 
-from covjax.cli.main import main
+from covjax.cli.main import command
 
-raise SystemExit(main())
+command()

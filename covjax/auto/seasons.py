@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
@@ -31,7 +32,7 @@ class Seasons(eqx.Module):
     def weights(self, rows: int, columns: int, dtype: DTypeLike) -> Float[Array, "rows columns"]:
         """For each of the next rows, the weight of each row of the history, and then of the rows after it."""
         ages = jnp.arange(HISTORY + rows, dtype=dtype)
-        quarters = jnp.arange(1, QUARTERS + 1)
+        quarters = np.arange(1, QUARTERS + 1)
         width = jnp.where(quarters % 4 == 0, self.width.value[0], self.width.value[1])
         distance = (ages[:, None] - quarters.astype(ages.dtype) * (_QUARTER + self.shift.value / 4)) / width
         kernel = (self.strength.value / width / (1 + distance**2 / 3) ** 2).sum(1)

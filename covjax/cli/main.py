@@ -1,8 +1,6 @@
 """Parse the command line, run a command, and print its result or its error."""
 
 import argparse
-import atexit
-import gc
 import io
 import json
 import os
@@ -10,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
+from typing import NoReturn
 
 import jax
 
@@ -18,7 +17,14 @@ from covjax.cli import backtest, compare, devices, fit, predict, predictable, ri
 
 _FLAGS = {"start": "--test-start", "every": "--walk-forward"}  # where they are not the argument's own name
 
-atexit.register(gc.freeze)  # or Python would spend up to a second freeing JAX's traces
+
+def command() -> NoReturn:
+    """The `covjax` command. After a success it ends at once, since freeing JAX's programs takes up to a second."""
+    if status := main():
+        raise SystemExit(status)
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        stream.flush()
+    os._exit(0)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -71,11 +77,11 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for module in (compare, predict, fit, update, risk, backtest, predictable, devices):
         name = module.__name__.rpartition(".")[2]
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
-        command.set_defaults(run=module.run)
-        module.add_arguments(command)
-        command.add_argument("--device", help="cpu, gpu or gpu:N (default: a GPU for large work, if there is one)")
-        command.add_argument("--json", action="store_true", help="print JSON and nothing else")
+        subparser = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        subparser.set_defaults(run=module.run)
+        module.add_arguments(subparser)
+        subparser.add_argument("--device", help="cpu, gpu or gpu:N (default: a GPU for large work, if there is one)")
+        subparser.add_argument("--json", action="store_true", help="print JSON and nothing else")
     return parser
 
 
