@@ -164,7 +164,7 @@ def compare(
     favourites = [name for name in shared[:1] if entries[name].tunes_itself and full_output and hurried_rows.get()]
     jobs: dict[Hashable, Any] = {name: partial(test, done, name) for done, name in enumerate(entries)}
     refits = {(name, "all"): partial(_in_advance, entries[name], window) for name in favourites}
-    with started(jobs | refits, [*refits, *shared], idle=len(refits)) as results:
+    with started(jobs | refits, shared, twins=refits) as results:
         for done, (name, entry) in enumerate(entries.items()):
             report(f"{'Fitting and scoring' if entry.learns else 'Scoring'} {name}", done, stages)
             trained[name], outcomes[name] = results[name]()

@@ -123,7 +123,7 @@ def _log_gamma_ratio(start: Numbers, rise: Any) -> Numbers:
 
     def stirling(point: Numbers) -> Numbers:
         inverse = 1 / point
-        return inverse * reduce(lambda total, term: term + total * inverse**2, reversed(_STIRLING))
+        return inverse * reduce(lambda total, term: term + total * inverse**2, reversed(_STIRLING), 0 * inverse)
 
     steps = jnp.asarray(start)[..., None] + np.arange(_STEPS, dtype=np.float32)
     skipped = jnp.log1p(jnp.asarray(rise)[..., None] / steps).sum(-1)
