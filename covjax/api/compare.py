@@ -164,7 +164,9 @@ def compare(
     favourites = [name for name in shared[:1] if entries[name].tunes_itself and full_output and hurried_rows.get()]
     jobs: dict[Hashable, Any] = {name: partial(test, done, name) for done, name in enumerate(entries)}
     refits = {(name, "all"): partial(_in_advance, entries[name], window) for name in favourites}
-    with started(jobs | refits, shared, twins=refits) as results:
+    # The regret has to wait for all the tests, but its program need not.
+    rehearsals = {(name, "regret"): partial(_hindsight, data, asked, firsts, 1) for name in favourites}
+    with started(jobs | refits | rehearsals, [*shared, *rehearsals], twins=refits) as results:
         for done, (name, entry) in enumerate(entries.items()):
             report(f"{'Fitting and scoring' if entry.learns else 'Scoring'} {name}", done, stages)
             trained[name], outcomes[name] = results[name]()

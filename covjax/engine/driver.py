@@ -20,7 +20,7 @@ from covjax.core.sweeps import SHORTEST
 from covjax.core.trees import is_foreign, nodes, take
 from covjax.engine.cache import stored_program
 from covjax.engine.devices import Device, pick_device, work_of
-from covjax.engine.haste import hurried_rows, sparing_gaps
+from covjax.engine.haste import HURRIED_SIZES, hurried_rows, sparing_gaps
 from covjax.engine.memory import plain_exhaustion, require_room_to_run
 from covjax.engine.padding import pad_rows, padded_length
 from covjax.engine.programs import Packed, Result, compiler_options, make_room_if_traced, pack, program
@@ -93,7 +93,8 @@ class Engine:
         # One that tunes itself runs too long for unoptimised code, and compiles too long to do so for each length.
         is_long = any(nodes(predictor, SelfTuning))
         if not any(map(is_foreign, nodes(predictor, eqx.Module))):  # a user's part may not skip
-            length = padded_length(max(len(rows[0]), is_long * hurried_rows.get()))
+            sizes = HURRIED_SIZES if hurried_rows.get() else 4
+            length = padded_length(max(len(rows[0]), is_long * hurried_rows.get()), sizes=sizes)
             rows = (pad_rows(rows[0], length, np.nan), *pad_rows(rows[1:], length))
         is_large = work_of(*rows[0].shape) > _CHECKED_WORK
         level = 1 if is_long and not is_large else None  # it compiles a sixth sooner, and runs as fast
@@ -120,7 +121,7 @@ class Engine:
             return self._drive(model, kernel, rows, None, 1, keep, block, watch)[1]
         numbers = _PIECE_NUMBERS * (_ACCELERATED_PIECES if self._is_accelerated else 1)
         length = block * max(min(numbers // n ** (1 + matrices), _LONGEST_PIECE) // block, 1)
-        with self._showing("Compiling and forecasting"), nullcontext() if self.traced else sparing_gaps(model, rows[0]):
+        with self._showing("Compiling and forecasting"):
             return self._drive(model, kernel, rows, None, block, keep, length)[1]
 
     def advance(self, predictor: Predictor, rows: Arrays, state: State = None) -> State:

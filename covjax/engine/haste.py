@@ -7,7 +7,7 @@ from contextvars import ContextVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
 from covjax.core.contexts import gapless
@@ -17,6 +17,7 @@ from covjax.core.scales import all_or_none
 from covjax.engine.devices import work_of
 
 _MOST_WORK = 5_000_000  # rows × assets²; past it, code that is not optimised loses more than its compiling saves
+HURRIED_SIZES = 16  # of padded rows, to each doubling: code that is not optimised is slow over padding too
 _LOCATIONS = "jax_traceback_in_locations_limit"  # of each operation in the source, which only a profiler reads
 hurried_rows: ContextVar[int] = ContextVar("hurried_rows", default=0)
 
@@ -39,7 +40,7 @@ def quick_start(rows: int, assets: int) -> Iterator[None]:
         -10.33
     """
     with ExitStack() as stack:
-        if work_of(rows, assets) <= _MOST_WORK:
+        if is_worth_hurrying(rows, assets):
             stack.callback(hurried_rows.reset, hurried_rows.set(rows))
             stack.enter_context(one_blas_thread())
             stack.enter_context(rarely_collecting())
@@ -48,9 +49,13 @@ def quick_start(rows: int, assets: int) -> Iterator[None]:
         yield
 
 
-def sparing_gaps(model: PyTree, y: Float[np.ndarray, "T n"]) -> AbstractContextManager[object]:
+def is_worth_hurrying(rows: int, assets: int) -> bool:
+    return work_of(rows, assets) <= _MOST_WORK
+
+
+def sparing_gaps(model: Predictor, y: Float[np.ndarray, "T n"]) -> AbstractContextManager[object]:
     """In a hurry, the context for a model that starts at these rows: without its kernels for gaps, if it meets none."""
-    if not hurried_rows.get() or not isinstance(model, Predictor):
+    if not hurried_rows.get():
         return nullcontext()
     return gapless(all(part._makes_no_gaps for part in parts(model)) and bool(all_or_none(np.isnan(y)).all()))
 

@@ -5,9 +5,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 
-def padded_length(rows: int, least: int = 128) -> int:
-    """The next of a few sizes above `rows`: a multiple of `least`, and four to each doubling."""
-    step = max(2 ** int(rows).bit_length() // 8, least)
+def padded_length(rows: int, least: int = 128, sizes: int = 4) -> int:
+    """The next of a few sizes above `rows`: a multiple of `least`, and so many `sizes` to each doubling."""
+    step = max(2 ** int(rows).bit_length() // (2 * sizes), least)
     return (rows // step + 1) * step
 
 

@@ -33,6 +33,7 @@ class Constant(Refinable):
     estimated: bool = eqx.field(static=True)  # false if the user supplied the matrix
 
     _drift_is_exact = True
+    _makes_no_gaps = True
 
     def __repr__(self) -> str:
         return f"constant({'mean=True' if self.mean else '' if self.estimated else repr(self.covariance)})"
