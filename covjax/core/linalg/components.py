@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from covjax.core import linalg
 from covjax.core.contexts import sweeping
+from covjax.core.linalg import Matrices
 from covjax.core.linalg.spectra import eigh
 
 Basis = Float[Array, "n k"]
@@ -39,8 +40,20 @@ def orthonormal(columns: Basis) -> Basis:
     gram = linalg.gram(columns.T)
     limits = jnp.finfo(gram.dtype)
     jittered = linalg.with_diagonal(gram, linalg.diagonal(gram) * (1 + 10 * len(gram) * limits.eps) + limits.tiny)
-    factor = linalg.cholesky(jittered)
     if sweeping.value:
-        return linalg.solve(factor, columns.T, lower=True).T
+        return linalg.solve(linalg.cholesky(jittered), columns.T, lower=True).T
     # BLAS starts its threads to solve for so many rows, which takes far longer than this product.
-    return linalg.matmul(columns, linalg.inverse_transpose(factor, lower=True))
+    return linalg.matmul(columns, _unmixing(jittered))
+
+
+@jax.custom_jvp
+def _unmixing(gram: Matrices) -> Matrices:
+    """The upper triangular U with Uᵀ gram U = I."""
+    return linalg.inverse_transpose(linalg.cholesky(gram), lower=True)
+
+
+@_unmixing.defjvps
+def _unmixing_derivative(change: Matrices, upper: Matrices, _: Matrices) -> Matrices:
+    """U⁻¹ dU is minus the upper half of Uᵀ dgram U, which needs no solve."""
+    inner = linalg.sandwich(upper.T, change)
+    return -linalg.matmul(upper, jnp.triu(inner) + jnp.triu(inner, 1)) / 2
