@@ -29,7 +29,7 @@ def test_the_balanced_loss_is_its_formula():
     distance, limit = np.einsum("ti,tij,tj->t", y, path.precision, y), 20 * (4 + 4)
     excess = np.maximum(distance - limit, 0)
     assert excess[400] > 1000
-    tamed = gaussian + (excess - limit * np.log1p(excess / limit)) / 2
+    tamed = gaussian + (excess - limit * excess / (limit + excess)) / 2
     scored, weights = ~np.isnan(heavy), np.minimum(np.arange(1, 601) / 250, 1) ** 2
     expected = -np.average((heavy + tamed)[scored] / 2, weights=weights[scored])
     with jax.enable_x64(True):
